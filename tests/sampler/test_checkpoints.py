@@ -6,6 +6,7 @@ import os
 import pickle
 import shutil
 import signal
+from contextlib import nullcontext
 from dataclasses import fields
 
 import numpy as np
@@ -16,9 +17,9 @@ from pyro.nn import PyroSample
 
 from tests.model.oddities import Pair, variant
 from tests.sampler import forking
-from tests.sampler.files import format_1
+from tests.sampler.files import format_1, format_1_cases
 from tests.sampler.helpers import Bounded, Conjugate, Y, bits, small
-from torch_smc2 import PMMH, Adaptation, CheckpointError, CollapseError, DataError
+from torch_smc2 import PMMH, Adaptation, CheckpointError, CollapseError, DataError, SMC2Warning
 from torch_smc2.sampler import storage
 
 SHORT = Y[:4]
@@ -312,3 +313,28 @@ def test_format_1_opens_and_goes_on(source, path, device):
     assert later.num_observations == len(format_1.Y)
     assert torch.equal(later.filtered_mean[:rows], posterior.filtered_mean)
     assert later.log_predictive[rows:].isfinite().all()
+
+
+@pytest.mark.parametrize("name", format_1_cases.CASES)
+def test_format_1_opens_whole_at_any_moment_of_a_fit(name, device):
+    case, saved = format_1_cases.CASES[name], torch.load(format_1_cases.path_of(name), weights_only=True)
+    smc, state = case.sampler(engine="tensor", device=device), saved["state"]
+    assert saved["format"] == 1
+    smc.load_state_dict(saved)
+    with pytest.warns(SMC2Warning, match="Tempering stopped") if state["temperature"] < 1 else nullcontext():
+        posterior = smc.posterior
+    values = torch.cat([value.reshape(len(value), -1) for value in posterior.particles.values()], 1).cpu()
+    heaviest = state["log_weights"].argsort(descending=True, stable=True)[:4]
+    torch.testing.assert_close(
+        values[heaviest].double(), saved["model"]["probe"]["prior"][:, :-1], rtol=1e-4, atol=1e-5
+    )
+    torch.testing.assert_close(posterior.weights.cpu(), state["log_weights"].softmax(0).to(values.dtype))
+    assert [stage.ess for stage in posterior.history] == [stage["ess"] for stage in state["history"]]
+    assert (posterior.sample_states(1).cpu() == state["paths"]).all(1).any()
+
+    if case.stop_at:
+        finished = smc.run(*case.data)
+        assert (finished.num_observations, finished.history[-1].temperature) == (8, 1)
+        assert finished.history[: len(posterior.history)] == posterior.history
+    else:
+        assert smc.update(*(part.to_numpy()[:2] for part in case.data)).num_observations == 10
