@@ -1,6 +1,6 @@
 """Tell whether a state belongs to a model. Code cannot be compared, so its densities are."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -53,7 +53,11 @@ def describe_shapes(model: PreparedModel) -> dict[str, Any]:
 
 
 def probe(
-    identity: Identity, model: PreparedModel, data: Data, members: dict[str, Any], like: Collection[str] | None = None
+    identity: Identity,
+    model: PreparedModel,
+    data: Data,
+    members: Mapping[str, Any],
+    like: Collection[str] | None = None,
 ) -> dict[str, Tensor]:
     """What the model makes of the heaviest few saved particles, by the name of the part that is responsible.
 

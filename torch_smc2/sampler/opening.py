@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torch_smc2.checkpoint.migrations import reporting_damage, upgrade
 from torch_smc2.data import Data, float32_problem
 from torch_smc2.engines.choice import open_engine
 from torch_smc2.errors import CheckpointError, DataError, ModelError
@@ -81,8 +82,8 @@ class Request:
 
     def load(self, saved: Any, new_data: Data | None = None) -> Held:
         """Needs no other rank."""
-        saving.check_format(saved)
-        with saving.blaming_the_state():
+        saved = upgrade(saved)
+        with reporting_damage():
             settings, kernels = saving.load_settings(saved, self.settings)
             saving.check_known_values(saved, self.model)
             data, dtype = saving.load_data(saved)
@@ -93,7 +94,7 @@ class Request:
             setup = replace(self, settings=settings, dtype=dtype, device=device)._set_up(data, kernels)
         except DataError as error:
             raise CheckpointError(f"The saved state holds data that this model cannot have: {error}") from error
-        with saving.blaming_the_state():
+        with reporting_damage():
             whole = saving.load_state(saved, setup)
         return Held(saving.shard(whole, setup), setup, whole)
 
@@ -104,7 +105,7 @@ class Request:
         """Exchanges trust every rank's shapes, so this comes before any that carries particles."""
         if self.ranks.size == 1:
             return
-        settings = saving.describe_settings(setup.settings, setup.kernels)
+        settings = {**saving.save_settings(setup.settings, setup.kernels), "defaults": None}
         self.agree(
             ("data", DataError, [setup.data.y, setup.data.covariates]),
             ("models", ModelError, [setup.identity.digests, describe_shapes(setup.model)]),

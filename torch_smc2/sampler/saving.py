@@ -1,19 +1,21 @@
-"""A fit as tensors and plain values, and back. `docs/checkpoints.md` describes the format and its promise."""
+"""Convert between the sampler's state and the checkpoint schema."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from copy import deepcopy
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_smc2 import kernels as kernel_classes
+from torch_smc2.checkpoint import schema
+from torch_smc2.checkpoint.schema import Checkpoint, SavedSettings, SavedState, SavedTuning
 from torch_smc2.chunks import Chunks
 from torch_smc2.data import Data
 from torch_smc2.errors import CheckpointError
-from torch_smc2.kernels import PMMH, Kernel, ParticleGibbs
+from torch_smc2.kernels import Kernel
 from torch_smc2.model.known import first_mismatch, portable_values
 from torch_smc2.results.stage import Stage
 from torch_smc2.sampler import fingerprint
@@ -22,12 +24,7 @@ from torch_smc2.sampler.setup import Settings, Setup
 from torch_smc2.sampler.state import State
 from torch_smc2.tuning.tuners import Tuning
 
-FORMAT = 1
-_LIBRARY = "torch_smc2"
-_KERNELS = {kind.__name__: kind for kind in (PMMH, ParticleGibbs)}
 _SHARDED = ("position", "paths", "log_weights", "log_likelihood")
-# A member that a later release adds takes its default in an older state. These never may.
-_ESSENTIAL = ("counter", "temperature", "weighted", "due", "log_evidence", "history", "call_start")
 
 
 def gathered(state: State, setup: Setup, everywhere: bool = True) -> State:
@@ -41,68 +38,137 @@ def gathered(state: State, setup: Setup, everywhere: bool = True) -> State:
     return replace(state, **{**whole, "paths": Chunks.of(whole["paths"])})
 
 
-def save(state: State, setup: Setup) -> dict[str, Any]:
-    """`state` holds the particles of all ranks."""
-    members = {field.name: getattr(state, field.name) for field in fields(state)}
-    members |= {name: value.whole() for name, value in members.items() if isinstance(value, Chunks)}
-    members |= {name: _copy(value) for name, value in members.items() if isinstance(value, Tensor)}
-    members |= {name: [asdict(item) for item in members[name]] for name in ("tunings", "history")}
+def save(state: State, setup: Setup) -> Checkpoint:
+    """Describe a fit in tensors and plain values. `state` holds the particles of all ranks."""
+    saved = _save_state(state)
     return {
-        "library": _LIBRARY,
-        "format": FORMAT,
-        "settings": {**describe_settings(setup.settings, setup.kernels), "defaults": sorted(setup.settings.defaults)},
+        "library": schema.LIBRARY,
+        "format": schema.FORMAT,
+        "settings": save_settings(setup.settings, setup.kernels),
         "model": {
             "dtype": str(setup.model.dtype).removeprefix("torch."),
             "shapes": fingerprint.describe_shapes(setup.model),
             "known_values": deepcopy(setup.identity.values),
-            "probe": fingerprint.probe(setup.identity, setup.model, setup.data, members),
+            "probe": fingerprint.probe(setup.identity, setup.model, setup.data, saved),
         },
         "data": setup.data.to_plain(),
-        "state": members,
+        "state": saved,
     }
 
 
-def describe_settings(settings: Settings, kernels: tuple[Kernel, ...]) -> dict[str, Any]:
+def save_settings(settings: Settings, kernels: tuple[Kernel, ...]) -> SavedSettings:
+    kinds = [type(kernel).__name__ for kernel in kernels]
     return {
-        "kernels": [{"kind": type(kernel).__name__, **asdict(kernel)} for kernel in kernels],
+        "kernels": [{"kind": kind, **_pick(item, schema.KERNEL_ARGUMENTS[kind])} for kind, item in zip(kinds, kernels)],
         "default_kernels": settings.kernels is None,
         "num_parameter_particles": settings.num_parameter_particles,
         "schedule": settings.schedule,
-        "adaptation": asdict(settings.adaptation),
+        "adaptation": _pick(settings.adaptation, schema.SavedAdaptation.__annotations__),
+        "defaults": sorted(settings.defaults),
     }
 
 
-def check_format(saved: Any) -> None:
-    if not isinstance(saved, dict) or saved.get("library") != _LIBRARY or not isinstance(saved.get("format"), int):
-        raise CheckpointError("This is not a state saved by torch_smc2.")
-    if saved["format"] > FORMAT:
-        raise CheckpointError(
-            f"The state was saved in format {saved['format']} by a newer torch_smc2, and this one reads up to format "
-            f"{FORMAT}. Upgrade the package."
-        )
-    if unknown := saved.keys() - {"library", "format", "settings", "model", "data", "state", "digest"}:
-        raise CheckpointError(f"The saved state is damaged: it has an unknown entry, {unknown.pop()!r}.")
+def _pick(public: Any, names: Iterable[str]) -> Any:
+    """Read attributes of one of the public classes, whose names are as fixed as the format's."""
+    return {name: deepcopy(getattr(public, name)) for name in names}
 
 
-@contextmanager
-def blaming_the_state() -> Iterator[None]:
-    try:
-        yield
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
-        raise CheckpointError(f"The saved state is damaged or incomplete ({type(error).__name__}: {error}).") from error
+def _save_state(state: State) -> SavedState:
+    return {
+        "position": _copy(state.position),
+        "paths": _copy(state.paths.whole()),
+        "log_weights": _copy(state.log_weights),
+        "log_likelihood": None if state.log_likelihood is None else _copy(state.log_likelihood),
+        "seed": state.seed,
+        "filtered": None if state.filtered is None else _copy(state.filtered.whole()),
+        "covariance": _copy(state.covariance),
+        "tunings": [_save_tuning(tuning) for tuning in state.tunings],
+        "cloud_size": state.cloud_size,
+        "counter": state.counter,
+        "num_observations": state.num_observations,
+        "temperature": state.temperature,
+        "weighted": state.weighted,
+        "due": state.due,
+        "log_evidence": state.log_evidence,
+        "noise": state.noise,
+        "leader": state.leader,
+        "history": [_pick(stage, schema.SavedStage.__annotations__) for stage in state.history],
+        "filter_cost": state.filter_cost,
+        "work": state.work,
+        "warned": state.warned,
+        "call_start": state.call_start,
+        "evidence": state.evidence,
+    }
 
 
-def load_settings(saved: dict[str, Any], settings: Settings) -> tuple[Settings, tuple[Kernel, ...]]:
+def _load_state(saved: SavedState, device: torch.device) -> State:
+    return State(
+        position=_copy(saved["position"], device),
+        paths=Chunks.of(_copy(saved["paths"], device)),
+        log_weights=_copy(saved["log_weights"], device),
+        log_likelihood=None if saved["log_likelihood"] is None else _copy(saved["log_likelihood"], device),
+        seed=saved["seed"],
+        filtered=None if saved["filtered"] is None else Chunks.of(_copy(saved["filtered"])),
+        covariance=_copy(saved["covariance"]),
+        tunings=tuple(map(_load_tuning, saved["tunings"])),
+        cloud_size=saved["cloud_size"],
+        counter=saved["counter"],
+        num_observations=saved["num_observations"],
+        temperature=saved["temperature"],
+        weighted=saved["weighted"],
+        due=saved["due"],
+        log_evidence=saved["log_evidence"],
+        noise=saved["noise"],
+        leader=saved["leader"],
+        history=tuple(Stage(**{name: _one_nan(value) for name, value in item.items()}) for item in saved["history"]),
+        filter_cost=saved["filter_cost"],
+        work=saved["work"],
+        warned=saved["warned"],
+        call_start=saved["call_start"],
+        evidence=saved["evidence"],
+    )
+
+
+def _save_tuning(tuning: Tuning) -> SavedTuning:
+    return {
+        "num_state_particles": tuning.num_state_particles,
+        "squared_steps": tuning.squared_steps,
+        "independent_share": tuning.independent_share,
+        "pace": tuning.pace,
+        "handicap": tuning.handicap,
+        "idle_stages": tuning.idle_stages,
+        "idle_work": tuning.idle_work,
+    }
+
+
+def _load_tuning(saved: SavedTuning) -> Tuning:
+    return Tuning(
+        num_state_particles=saved["num_state_particles"],
+        squared_steps=saved["squared_steps"],
+        independent_share=saved["independent_share"],
+        pace=saved["pace"],
+        handicap=saved["handicap"],
+        idle_stages=saved["idle_stages"],
+        idle_work=saved["idle_work"],
+    )
+
+
+def _load_kernel(saved: dict[str, Any]) -> Kernel:
+    arguments = {name: saved[name] for name in schema.KERNEL_ARGUMENTS[saved["kind"]]}
+    return getattr(kernel_classes, saved["kind"])(**arguments)
+
+
+def load_settings(saved: Checkpoint, settings: Settings) -> tuple[Settings, tuple[Kernel, ...]]:
     """Where the user left a setting at its default, the saved one holds, even if the default has since changed."""
     old = saved["settings"]
-    kernels = tuple(_KERNELS[item["kind"]](**{k: v for k, v in item.items() if k != "kind"}) for item in old["kernels"])
+    kernels = tuple(map(_load_kernel, old["kernels"]))
     adaptation = Adaptation(**old["adaptation"])
     defaults = settings.defaults & set(old["defaults"])
 
     def requested(now: Any, then: Any, prefix: str) -> Any:
         if type(now) is not type(then):
             return now
-        return replace(now, **{name: getattr(then, name) for name in asdict(now) if f"{prefix}.{name}" in defaults})
+        return replace(now, **{name: getattr(then, name) for name in vars(now) if f"{prefix}.{name}" in defaults})
 
     wanted = settings.kernels
     if wanted is not None and len(wanted) == len(kernels):
@@ -119,34 +185,25 @@ def load_settings(saved: dict[str, Any], settings: Settings) -> tuple[Settings, 
     return replace(settings, kernels=wanted, adaptation=adaptation), kernels
 
 
-def load_data(saved: dict[str, Any]) -> tuple[Data, torch.dtype]:
+def load_data(saved: Checkpoint) -> tuple[Data, torch.dtype]:
     return Data.from_plain(saved["data"]), getattr(torch, saved["model"]["dtype"])
 
 
-def check_known_values(saved: dict[str, Any], model: nn.Module) -> None:
+def check_known_values(saved: Checkpoint, model: nn.Module) -> None:
     if (name := first_mismatch(saved["model"]["known_values"], portable_values(model))) is not None:
         raise CheckpointError(f"The saved state belongs to another model: the prior or known value `{name}` differs.")
 
 
-def load_state(saved: dict[str, Any], setup: Setup) -> State:
-    """The state with the particles of all ranks."""
-    model, members = setup.model, dict(saved["state"])
+def load_state(saved: Checkpoint, setup: Setup) -> State:
+    """Read the state of all ranks' particles, or raise a `CheckpointError` if it is another model's."""
+    model, state = setup.model, saved["state"]
     then, now = saved["model"]["shapes"], fingerprint.describe_shapes(model)
     if then != now:
         raise CheckpointError(f"The saved state belongs to a model with the shapes {then}, but this one has {now}.")
-    _check_members(members, setup)
+    _check_members(state, setup)
     probed = saved["model"]["probe"]
-    fingerprint.check_probe(probed, fingerprint.probe(setup.identity, model, setup.data, members, like=probed))
-
-    for name, value in members.items():
-        if isinstance(value, Tensor):
-            members[name] = _copy(value, model.device if name in _SHARDED else "cpu")
-    members |= {name: Chunks.of(members[name]) for name in ("paths", "filtered") if members[name] is not None}
-    members["tunings"] = tuple(Tuning(**item) for item in members["tunings"])
-    members["history"] = tuple(
-        Stage(**{name: _one_nan(value) for name, value in item.items()}) for item in members["history"]
-    )
-    return State(**members)
+    fingerprint.check_probe(probed, fingerprint.probe(setup.identity, model, setup.data, state, like=probed))
+    return _load_state(state, model.device)
 
 
 def shard(whole: State, setup: Setup) -> State:
@@ -159,11 +216,9 @@ def shard(whole: State, setup: Setup) -> State:
     return replace(whole, **{**own, "paths": Chunks.of(own["paths"])})
 
 
-def _check_members(members: dict[str, Any], setup: Setup) -> None:
+def _check_members(members: Any, setup: Setup) -> None:
     """Compiled code trusts these shapes, and a `state_dict` has no digest to vouch for them."""
     model, total, length = setup.model, setup.total, members["num_observations"]
-    if missing := [name for name in _ESSENTIAL if name not in members]:
-        raise KeyError(missing[0])
     if length > len(setup.data) or len(members["tunings"]) != len(setup.kernels):
         raise ValueError("its parts do not belong together")
     shapes = {

@@ -145,7 +145,7 @@ class SMC2:
     def state_dict(self) -> dict[str, Any]:
         """The fit so far, as tensors and plain values that `torch.load(weights_only=True)` reads."""
         with isolated():
-            return saving.save(*self._whole())
+            return dict(saving.save(*self._whole()))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict` of the same model and settings, on any device, engine or number of ranks."""

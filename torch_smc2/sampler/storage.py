@@ -6,7 +6,7 @@ import io
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,8 +14,8 @@ from typing import Any, BinaryIO
 import torch
 from torch import Tensor
 
+from torch_smc2.checkpoint.schema import FORMAT
 from torch_smc2.errors import CheckpointError
-from torch_smc2.sampler.saving import FORMAT
 
 
 def read_bytes(path: Path) -> bytes | None:
@@ -42,7 +42,7 @@ def decode(content: bytes, path: Path) -> Any:
     return saved
 
 
-def write(saved: dict[str, Any], path: Path) -> None:
+def write(saved: Mapping[str, Any], path: Path) -> None:
     """At every moment the file is either the old checkpoint or the new one, whole."""
     path, content = path.resolve(), io.BytesIO()
     torch.save({**saved, "digest": digest(saved)}, content)

@@ -1,0 +1,1 @@
+"""Saved fits: their schema, their migrations, the fingerprint of their model, and their files."""
