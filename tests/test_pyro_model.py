@@ -15,7 +15,7 @@ from pyro.ops.stats import effective_sample_size
 from torch import nn
 
 from torch_smc2 import DataError, ModelError, StateSpaceModel
-from torch_smc2.model import pyro_layout
+from torch_smc2.model.pyro_view import layout as pyro_layout
 from torch_smc2.models import SIR, AR1Regression, LocalLevel, StochasticVolatilityInMean
 
 NAN = math.nan

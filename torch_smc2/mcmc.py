@@ -14,16 +14,16 @@ from torch_smc2.engines.choice import ENGINES, open_engine
 from torch_smc2.engines.memory import check_memory, filter_bytes
 from torch_smc2.errors import CollapseError, ModelError
 from torch_smc2.kernels import Kernel, ParticleGibbs
-from torch_smc2.kernels.move import Move, Population, Target
+from torch_smc2.kernels.protocol import Move, Population, Target
 from torch_smc2.model.base import StateSpaceModel, check_model
+from torch_smc2.model.cache import prepare_again
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.placement import DeviceLike, check_device, check_dtype
-from torch_smc2.model.recheck import prepare_again
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_choice
-from torch_smc2.tuning import sizes
-from torch_smc2.tuning.geometry import Geometry
-from torch_smc2.tuning.survey import Survey
+from torch_smc2.tuning import num_particles
+from torch_smc2.tuning.moments import Geometry
+from torch_smc2.tuning.summary import Survey
 from torch_smc2.tuning.tuners import GibbsTuner, MarginalTuner, Tuner, make_tuner
 from torch_smc2.weights import without_nan
 
@@ -177,10 +177,12 @@ class _Chain:
         recent = torch.cat(self.positions[-self.num_moves :])
         probed = recent[torch.linspace(0, len(recent) - 1, _PROBED_POSITIONS, device="cpu").long()]
         values, _ = self.target.engine.constrain(probed.to(self.population.position))
-        found = self.target.filter(values.repeat_interleave(sizes.REPEATS, 0), size, key, multinomial=multinomial)
+        found = self.target.filter(
+            values.repeat_interleave(num_particles.REPEATS, 0), size, key, multinomial=multinomial
+        )
         # Far from the posterior every filter is noisy, so the size grows by steps.
-        growth = min(sizes.variance_of(_on_host(found.log_likelihood)) / _LIKELIHOOD_VARIANCE, 4.0)
-        resized = sizes.follow(size, size * growth, sizes.size_cap(self.model, self.target.length))
+        growth = min(num_particles.variance_of(_on_host(found.log_likelihood)) / _LIKELIHOOD_VARIANCE, 4.0)
+        resized = num_particles.follow(size, size * growth, num_particles.size_cap(self.model, self.target.length))
         if resized != size:
             self.tuning = replace(self.tuning, num_state_particles=resized)
             self.population = self.population.without_estimate()

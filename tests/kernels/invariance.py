@@ -12,9 +12,9 @@ from tests import exact, models
 from tests.engines.cases import LENGTH, case, columns, surprising
 from torch_smc2.engines.protocol import LangevinPlan
 from torch_smc2.kernels.gibbs import GibbsMove
-from torch_smc2.kernels.move import Population, Target
 from torch_smc2.kernels.pmmh import MarginalMove
 from torch_smc2.kernels.proposals import Proposal, StudentMixture
+from torch_smc2.kernels.protocol import Population, Target
 from torch_smc2.randomness import Key
 
 COUNT = 30_000

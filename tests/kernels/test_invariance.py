@@ -10,7 +10,7 @@ from tests.engines.factories import Maker, tensor
 from tests.engines.unfused import UnfusedPrior
 from tests.exact import Z_LIMIT
 from tests.kernels.invariance import StickyTrial, Trial
-from torch_smc2.engines import noncentred
+from torch_smc2.engines.tensor import noncentred
 from torch_smc2.randomness import Key
 
 # A guided filter uses its proposal at the first of the two temperatures, and the transition at the second.

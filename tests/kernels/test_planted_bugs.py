@@ -10,8 +10,8 @@ from tests.exact import Z_LIMIT
 from tests.kernels.invariance import StickyTrial, Trial
 from torch_smc2.engines.tensor import resampling
 from torch_smc2.engines.tensor.history import History
-from torch_smc2.kernels.move import Target
 from torch_smc2.kernels.pmmh import MarginalMove
+from torch_smc2.kernels.protocol import Target
 from torch_smc2.kernels.switching import switch_afresh
 from torch_smc2.randomness import Key
 

@@ -9,7 +9,7 @@ from torch import nn
 
 from tests.model.oddities import ODD, variant
 from torch_smc2.model.base import check_model
-from torch_smc2.model.known import digest_known_values, first_change, first_mismatch, portable_values
+from torch_smc2.model.known_values import digest_known_values, first_change, first_mismatch, portable_values
 
 
 def snapshot(model):

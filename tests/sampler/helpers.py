@@ -7,7 +7,7 @@ import torch
 from pyro.nn import PyroSample
 
 from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, StateSpaceModel
-from torch_smc2.sampler.storage import digest
+from torch_smc2.checkpoint.files import digest
 
 NAN = float("nan")
 Y = torch.tensor([1.6, 2.7, 0.9, 2.4, 1.8, 3.1, 2.2, 1.1, 2.9, 2.0])

@@ -87,7 +87,7 @@ def test_the_automatic_size_follows_the_noise(schedule):
 
 
 def test_the_automatic_size_stops_at_its_cap_with_a_warning(monkeypatch):
-    monkeypatch.setattr("torch_smc2.tuning.sizes.MAX_SIZE", 8)
+    monkeypatch.setattr("torch_smc2.tuning.num_particles.MAX_SIZE", 8)
     model = Autoregression()
     model.noise = 0.05
     with pytest.warns(SMC2Warning) as caught:

@@ -155,7 +155,7 @@ def test_poor_mixing_warns_once():
 
 
 def test_the_cap_on_state_particles_warns_once(monkeypatch):
-    monkeypatch.setattr("torch_smc2.tuning.sizes.size_cap", lambda *_: 16)
+    monkeypatch.setattr("torch_smc2.tuning.num_particles.size_cap", lambda *_: 16)
     model = variant(Conjugate, observation=lambda self, x, step: dist.Normal(x, 0.02))
     smc = small(model, kernels=[PMMH()], adaptation=Adaptation(max_moves=2))
     (message,) = [text for text in messages(lambda: smc.run(Y - 2)) if "cap of 16" in text]

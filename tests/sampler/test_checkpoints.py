@@ -20,7 +20,7 @@ from tests.sampler import forking
 from tests.sampler.files import format_1, format_1_cases
 from tests.sampler.helpers import Bounded, Conjugate, Y, bits, small
 from torch_smc2 import PMMH, Adaptation, CheckpointError, CollapseError, DataError, SMC2Warning
-from torch_smc2.sampler import storage
+from torch_smc2.checkpoint import files
 
 SHORT = Y[:4]
 
@@ -85,7 +85,7 @@ def test_a_finished_run_is_not_repeated_and_its_seed_holds(path, content):
     smc = small(known(), checkpoint=str(path), seed=None, callback=stages.append)
     smc.run(SHORT.tolist())
     assert not stages
-    assert bits(smc) == storage.digest(from_bytes(content)["state"])
+    assert bits(smc) == files.digest(from_bytes(content)["state"])
 
 
 def shifted(method, by):
@@ -151,14 +151,14 @@ def test_a_cut_or_foreign_file_is_refused(path, content):
 
 
 def test_a_flipped_bit_is_refused_or_harmless(path, content):
-    whole = storage.digest(storage.decode(content, path))
+    whole = files.digest(files.decode(content, path))
     refused = 0
     for place in np.random.default_rng(0).integers(len(content), size=150):
         damaged = bytearray(content)
         damaged[place] ^= 4
         try:
-            saved = storage.decode(bytes(damaged), path)
-            assert storage.digest(saved) == whole or small(known()).load_state_dict(saved)
+            saved = files.decode(bytes(damaged), path)
+            assert files.digest(saved) == whole or small(known()).load_state_dict(saved)
         except CheckpointError:
             refused += 1
     assert refused > 50
@@ -263,7 +263,7 @@ def run_until_killed(path, settings, moment):
         original(source, target)
         maybe_die()
 
-    storage.open, os.replace = Faltering, replace
+    files.open, os.replace = Faltering, replace
     small(checkpoint=path, **settings).run(SHORT)
 
 

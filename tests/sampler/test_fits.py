@@ -9,7 +9,6 @@ from scipy import stats
 from tests.models import Autoregression, GuidedAutoregression
 from tests.sampler.quadrature import Y, answer, moments
 from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs
-from torch_smc2.sampler import stage
 
 REPEATS = 12
 LIMIT = stats.t(REPEATS - 1).isf(1e-5)
@@ -77,5 +76,5 @@ def test_changing_the_number_of_state_particles_at_every_stage_is_exact(schedule
 
 
 def test_a_cloud_that_restarts_midway_gives_the_exact_predictive_densities(monkeypatch):
-    monkeypatch.setattr("torch_smc2.sampler.annealing._LOOK_BACK", 2)
+    monkeypatch.setattr("torch_smc2.sampler.targets.annealing._LOOK_BACK", 2)
     assert worst_t(Autoregression(), kernels=[PMMH(3)]) < LIMIT

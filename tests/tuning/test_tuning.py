@@ -11,11 +11,11 @@ from torch_smc2 import PMMH
 from torch_smc2.kernels.pmmh import MarginalStatistics
 from torch_smc2.model.simulation import prepare_without_data
 from torch_smc2.randomness import Key
-from torch_smc2.tuning import sizes
-from torch_smc2.tuning.geometry import Geometry, curvature
+from torch_smc2.tuning import num_particles
+from torch_smc2.tuning.autocorrelation import Odometer
 from torch_smc2.tuning.mixture import fit_mixture
-from torch_smc2.tuning.survey import Survey
-from torch_smc2.tuning.travel import Odometer
+from torch_smc2.tuning.moments import Geometry, curvature
+from torch_smc2.tuning.summary import Survey
 from torch_smc2.tuning.tuners import make_tuner
 from torch_smc2.weights import systematic_ancestors
 
@@ -100,15 +100,15 @@ def test_the_automatic_proposal_leans_to_the_kind_that_jumps_further(independent
 
 
 def test_the_variance_of_estimates_is_recovered_and_dead_filters_count_as_noisy():
-    assert sizes.variance_of(3 * normal(0, 40_000)) == pytest.approx(9, rel=0.05)
-    assert sizes.variance_of(torch.full((8,), -math.inf)) > 10
+    assert num_particles.variance_of(3 * normal(0, 40_000)) == pytest.approx(9, rel=0.05)
+    assert num_particles.variance_of(torch.full((8,), -math.inf)) > 10
 
 
 @given(st.integers(1, 10**5), st.floats(0, 1e9), st.integers(8, 10**4))
 def test_a_size_stays_under_its_cap_and_near_what_is_wanted(current, wanted, cap):
-    size = sizes.follow(current, wanted, cap)
+    size = num_particles.follow(current, wanted, cap)
     assert size <= cap
-    assert 1 / 1.4 < size / min(max(wanted, sizes.MIN_SIZE), cap) < 1.4
+    assert 1 / 1.4 < size / min(max(wanted, num_particles.MIN_SIZE), cap) < 1.4
 
 
 @given(

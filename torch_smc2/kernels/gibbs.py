@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_smc2.engines.protocol import LangevinPlan
 from torch_smc2.errors import ModelError
-from torch_smc2.kernels.move import Move, Population, Target
+from torch_smc2.kernels.protocol import Move, Population, Target
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_count

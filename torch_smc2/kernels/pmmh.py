@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_smc2.kernels.move import Move, Population, Target
 from torch_smc2.kernels.proposals import Proposal
+from torch_smc2.kernels.protocol import Move, Population, Target
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_choice, check_count
 

@@ -6,8 +6,8 @@ of its own: every kernel takes a path and returns one.
 
 import torch
 
-from torch_smc2.kernels.move import Move, Population, Target
 from torch_smc2.kernels.pmmh import MarginalMove
+from torch_smc2.kernels.protocol import Move, Population, Target
 from torch_smc2.randomness import Key
 
 

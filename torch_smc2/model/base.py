@@ -12,7 +12,7 @@ from torch_smc2.distributions import draw, log_density
 from torch_smc2.errors import ModelError
 from torch_smc2.model.binding import as_distribution
 from torch_smc2.model.environment import isolated
-from torch_smc2.model.pyro_model import run_as_pyro_model
+from torch_smc2.model.pyro_view.program import run_as_pyro_model
 from torch_smc2.model.simulation import simulate
 from torch_smc2.model.step import Step
 

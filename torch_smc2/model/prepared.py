@@ -11,11 +11,11 @@ from torch_smc2.data import Data, float32_problem
 from torch_smc2.distributions import never_possible
 from torch_smc2.errors import DataError, ModelError, warn
 from torch_smc2.model.binding import BoundModel, Shapes
-from torch_smc2.model.check import Check, Findings
+from torch_smc2.model.checks.methods import Check, Findings
+from torch_smc2.model.examples import Probe, blaming, central_values, draw_probe
 from torch_smc2.model.frozen import FrozenModel
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.placement import implied_device, implied_dtype
-from torch_smc2.model.probe import Probe, blaming, central_values, draw_probe
 from torch_smc2.model.step import Series
 from torch_smc2.randomness import Key
 

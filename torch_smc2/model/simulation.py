@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from torch_smc2.data import Data, read_covariates
 from torch_smc2.errors import DataError, ModelError
 from torch_smc2.model.binding import BoundModel, Shapes
-from torch_smc2.model.check import Check
+from torch_smc2.model.checks.methods import Check
 from torch_smc2.model.environment import isolated
+from torch_smc2.model.examples import BATCH, blaming, central_values, draw_probe
 from torch_smc2.model.frozen import FrozenModel
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.placement import implied_device, implied_dtype
 from torch_smc2.model.prepared import PreparedModel
-from torch_smc2.model.probe import BATCH, blaming, central_values, draw_probe
 from torch_smc2.model.step import Series, Step
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_count

@@ -12,7 +12,7 @@ from torch_smc2.data import Data
 from torch_smc2.errors import ModelError
 from torch_smc2.model.binding import BoundModel
 from torch_smc2.model.frozen import FrozenModel
-from torch_smc2.model.paths import initial_log_density, observation_log_density, transition_log_density
+from torch_smc2.model.path_density import initial_log_density, observation_log_density, transition_log_density
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.step import Series
 from torch_smc2.randomness import Key

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torch_smc2.sampler.journey import Journey
-from torch_smc2.sampler.mover import Mover
-from torch_smc2.tuning.travel import JUMP_FLOOR, Odometer, squared_jumps
+from torch_smc2.sampler.mixing import Journey
+from torch_smc2.sampler.move_step import Mover
+from torch_smc2.tuning.autocorrelation import JUMP_FLOOR, Odometer, squared_jumps
 
 _OPENING_STAGES = 5
 # The share of all work that may be lost to trying kernels that are behind.

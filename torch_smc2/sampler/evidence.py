@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torch_smc2.engines.protocol import Engine
 from torch_smc2.errors import warn
-from torch_smc2.kernels.move import Target
 from torch_smc2.kernels.proposals import StudentMixture
+from torch_smc2.kernels.protocol import Target
 from torch_smc2.randomness import Key
-from torch_smc2.sampler.noise import measure_noise
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.sampler.state import State
-from torch_smc2.tuning import sizes
-from torch_smc2.tuning.geometry import Geometry
+from torch_smc2.tuning import num_particles
 from torch_smc2.tuning.mixture import fit_mixture
+from torch_smc2.tuning.moments import Geometry
+from torch_smc2.tuning.variance import measure_noise
 from torch_smc2.weights import along_rows, effective_sample_size, systematic_ancestors, weighted_mean, without_nan
 
 _BATCH, _BATCHES = 500, 8
@@ -60,7 +60,7 @@ def estimate_evidence(
     geometry = Geometry.fit(position, weights, state.covariance)
     measured = state.noise > 0 and not state.weighted
     noise = state.noise if measured else measure_noise(target, equal, state.noise, ranks, noise_key)[0]
-    size = sizes.clamp(noise / _VARIANCE, *_SIZE_RANGE)
+    size = num_particles.clamp(noise / _VARIANCE, *_SIZE_RANGE)
 
     proposal = fit_mixture(equal, geometry.covariance)
     sample = _draw_sample(target, proposal, size, _WORK_SHARE * state.work, ranks, draw_key)

@@ -6,9 +6,9 @@ from torch import nn
 
 from torch_smc2.errors import warn
 from torch_smc2.results.posterior import Fit, Posterior
+from torch_smc2.sampler.context import Setup
 from torch_smc2.sampler.evidence import estimate_evidence
 from torch_smc2.sampler.ranks import Ranks
-from torch_smc2.sampler.setup import Setup
 from torch_smc2.sampler.state import State
 
 

@@ -7,13 +7,13 @@ import torch
 
 from torch_smc2.chunks import Chunks
 from torch_smc2.randomness import Key
-from torch_smc2.sampler.annealing import take_in_observations
-from torch_smc2.sampler.setup import Setup
-from torch_smc2.sampler.stage import resample_and_move
+from torch_smc2.sampler.context import Setup
+from torch_smc2.sampler.resample_move import resample_and_move
 from torch_smc2.sampler.state import State
-from torch_smc2.sampler.tempering import begin_tempering, raise_temperature
-from torch_smc2.tuning.geometry import Geometry
-from torch_smc2.tuning.sizes import FIRST_CLOUD
+from torch_smc2.sampler.targets.annealing import take_in_observations
+from torch_smc2.sampler.targets.tempering import begin_tempering, raise_temperature
+from torch_smc2.tuning.moments import Geometry
+from torch_smc2.tuning.num_particles import FIRST_CLOUD
 
 
 def draw_from_prior(setup: Setup, seed: int) -> State:

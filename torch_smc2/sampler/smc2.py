@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_smc2.checkpoint import files
 from torch_smc2.data import Data, read_data
 from torch_smc2.engines.choice import ENGINES
 from torch_smc2.errors import CheckpointError, CollapseError, DataError, SMC2Error
@@ -20,14 +21,14 @@ from torch_smc2.model.placement import DeviceLike, check_device, check_dtype, im
 from torch_smc2.randomness import check_seed
 from torch_smc2.results.posterior import Posterior
 from torch_smc2.results.stage import Stage
-from torch_smc2.sampler import saving, storage
+from torch_smc2.sampler import serialisation
 from torch_smc2.sampler.adaptation import Adaptation
+from torch_smc2.sampler.context import Setup, check_settings
 from torch_smc2.sampler.continuation import is_same_data
-from torch_smc2.sampler.opening import Held, Request
+from torch_smc2.sampler.initialisation import Held, Request
 from torch_smc2.sampler.ranks import GroupRanks, Ranks
 from torch_smc2.sampler.reporting import make_posterior, with_evidence
 from torch_smc2.sampler.schedule import advance, draw_from_prior
-from torch_smc2.sampler.setup import Setup, check_settings
 from torch_smc2.sampler.state import State
 from torch_smc2.settings import check_choice
 
@@ -145,7 +146,7 @@ class SMC2:
     def state_dict(self) -> dict[str, Any]:
         """The fit so far, as tensors and plain values that `torch.load(weights_only=True)` reads."""
         with isolated():
-            return dict(saving.save(*self._whole()))
+            return dict(serialisation.save(*self._whole()))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict` of the same model and settings, on any device, engine or number of ranks."""
@@ -165,7 +166,7 @@ class SMC2:
         with isolated():
             self._request.check_ranks_agree(setup, state)
             if self._checkpoint and self._ranks.rank == 0:
-                storage.check_writable(self._checkpoint)
+                files.check_writable(self._checkpoint)
         self._commit(Held(state, setup))
         steps = advance(state, setup, end_with_move=is_run)
         with self._reporting(state, setup):
@@ -202,7 +203,7 @@ class SMC2:
         """The call counts as finished last of all, so that repeating it after any failure adds nothing twice."""
         state = replace(state, call_start=None)
         with isolated():
-            whole = saving.gathered(state, setup)
+            whole = serialisation.gathered(state, setup)
             posterior = make_posterior(whole, setup, self._request.model)
         if state.num_observations:
             self._write_checkpoint(Held(state, setup, whole))
@@ -239,7 +240,7 @@ class SMC2:
         held = self._held or self._read_checkpoint(None)
         if held is None:
             raise SMC2Error("There is no fit yet. Call `run`, `update` or `load_state_dict` first.")
-        whole = held.whole or saving.gathered(held.state, held.setup)
+        whole = held.whole or serialisation.gathered(held.state, held.setup)
         self._hold(held._replace(whole=whole))
         return whole, held.setup
 
@@ -255,10 +256,10 @@ class SMC2:
     def _read_checkpoint(self, data: Data | None) -> Held | None:
         if self._checkpoint is None:
             return None
-        content = self._ranks.broadcast(storage.read_bytes(self._checkpoint) if self._ranks.rank == 0 else None)
+        content = self._ranks.broadcast(files.read_bytes(self._checkpoint) if self._ranks.rank == 0 else None)
         if content is None:
             return None
-        saved, seed = storage.decode(content, self._checkpoint), self._request.seed
+        saved, seed = files.decode(content, self._checkpoint), self._request.seed
         try:
             held = self._request.load(saved, data)
             if seed not in (None, held.state.seed):
@@ -272,6 +273,6 @@ class SMC2:
     def _write_checkpoint(self, held: Held) -> None:
         if self._checkpoint is not None:
             with isolated():
-                whole = held.whole or saving.gathered(held.state, held.setup, everywhere=False)
+                whole = held.whole or serialisation.gathered(held.state, held.setup, everywhere=False)
                 if self._ranks.rank == 0:
-                    storage.write(saving.save(whole, held.setup), self._checkpoint)
+                    files.write(serialisation.save(whole, held.setup), self._checkpoint)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_smc2.kernels.proposals import StudentMixture
 from torch_smc2.openmp import one_thread
-from torch_smc2.tuning.geometry import Geometry
+from torch_smc2.tuning.moments import Geometry
 
 MAX_COMPONENTS = 5
 _PARTICLES_FOR_A_DIMENSION = 15

@@ -12,13 +12,13 @@ from torch_smc2.engines.costs import Costs
 from torch_smc2.engines.protocol import LangevinPlan
 from torch_smc2.kernels import PMMH, Kernel, ParticleGibbs
 from torch_smc2.kernels.gibbs import GibbsMove, find_blocks
-from torch_smc2.kernels.move import Move
 from torch_smc2.kernels.pmmh import MarginalMove, MarginalStatistics
 from torch_smc2.kernels.proposals import Proposal
+from torch_smc2.kernels.protocol import Move
 from torch_smc2.model.prepared import PreparedModel
-from torch_smc2.tuning.geometry import Geometry
-from torch_smc2.tuning.sizes import FIRST_SIZE
-from torch_smc2.tuning.survey import Survey
+from torch_smc2.tuning.moments import Geometry
+from torch_smc2.tuning.num_particles import FIRST_SIZE
+from torch_smc2.tuning.summary import Survey
 
 WALK_ACCEPTANCE = 0.07
 LANGEVIN_ACCEPTANCE = 0.574

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.costs import Costs
-from torch_smc2.engines.fused import pricing
+from torch_smc2.engines.fused import cost_model
 from torch_smc2.engines.fused.arguments import Batch, FilterArguments, PathArguments, PriorArguments, scratch_size
 from torch_smc2.engines.fused.backend import Job, Loader, Module, Unavailable
-from torch_smc2.engines.fused.compiler import Unfusable, filter_program, noncentred_program, pack_rows, path_program
 from torch_smc2.engines.fused.devices import loader_for
-from torch_smc2.engines.langevin import run_langevin
-from torch_smc2.engines.noncentred import run_noncentred
+from torch_smc2.engines.fused.programs import filter_program, noncentred_program, path_program
 from torch_smc2.engines.protocol import GUIDING_TEMPERATURE, Density, Engine, Filtered, FilterPlan, LangevinPlan, Moved
+from torch_smc2.engines.tensor.langevin import run_langevin
+from torch_smc2.engines.tensor.noncentred import run_noncentred
+from torch_smc2.graph.refusal import Unfusable
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.step import Series
+from torch_smc2.model.tracing.calls import pack_rows
 from torch_smc2.randomness import Key
 
 logger = logging.getLogger("torch_smc2")
@@ -54,7 +56,7 @@ class FusedEngine(Engine):
         self._partial_gaps = series.observed is not None
         self._state_size = model.shapes.state.numel()
         work = {name: count for program in self._programs.values() for name, count in program.work.items()}
-        self._cpu_costs = pricing.cpu_costs(work, self._state_size, model.dtype)
+        self._cpu_costs = cost_model.cpu_costs(work, self._state_size, model.dtype)
 
     def with_series(self, series: Series) -> "FusedEngine":
         if self._partial_gaps != (series.observed is not None):
@@ -68,7 +70,7 @@ class FusedEngine(Engine):
 
     @property
     def costs(self) -> Costs:
-        return self._cpu_costs if self.model.device.type == "cpu" else pricing.cuda_costs(self._cpu_costs)
+        return self._cpu_costs if self.model.device.type == "cpu" else cost_model.cuda_costs(self._cpu_costs)
 
     def filter(self, values: Tensor, plan: FilterPlan, key: Key) -> Filtered:
         count, steps, event = len(values), (len(values), plan.length), self.model.shapes.state

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.costs import Costs
-from torch_smc2.engines.langevin import run_langevin
-from torch_smc2.engines.noncentred import run_noncentred
 from torch_smc2.engines.protocol import (
     Density,
     Engine,
@@ -21,7 +19,9 @@ from torch_smc2.engines.protocol import (
     history_bytes,
 )
 from torch_smc2.engines.tensor.filtering import run_filters
-from torch_smc2.model.paths import observation_log_density, state_log_density
+from torch_smc2.engines.tensor.langevin import run_langevin
+from torch_smc2.engines.tensor.noncentred import run_noncentred
+from torch_smc2.model.path_density import observation_log_density, state_log_density
 from torch_smc2.model.step import Series
 from torch_smc2.randomness import Key
 

@@ -1,0 +1,1 @@
+"""The checks of a model and its data that precede any long work."""

@@ -1,0 +1,1 @@
+"""A state space model as an ordinary Pyro model."""

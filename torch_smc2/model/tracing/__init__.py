@@ -1,0 +1,1 @@
+"""A model's methods as scalar graphs, each verified against the model itself."""

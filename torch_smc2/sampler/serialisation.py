@@ -1,0 +1,241 @@
+"""Convert between the sampler's state and the checkpoint schema."""
+
+import math
+from collections.abc import Iterable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_smc2 import kernels as kernel_classes
+from torch_smc2.checkpoint import fingerprint, schema
+from torch_smc2.checkpoint.schema import Checkpoint, SavedSettings, SavedState, SavedTuning
+from torch_smc2.chunks import Chunks
+from torch_smc2.data import Data
+from torch_smc2.errors import CheckpointError
+from torch_smc2.kernels import Kernel
+from torch_smc2.model.known_values import first_mismatch, portable_values
+from torch_smc2.results.stage import Stage
+from torch_smc2.sampler.adaptation import Adaptation
+from torch_smc2.sampler.context import Settings, Setup
+from torch_smc2.sampler.state import State
+from torch_smc2.tuning.tuners import Tuning
+
+_SHARDED = ("position", "paths", "log_weights", "log_likelihood")
+
+
+def gathered(state: State, setup: Setup, everywhere: bool = True) -> State:
+    """The state with the particles of all ranks, which must all call this. Without `everywhere`, on rank 0 alone."""
+    if setup.ranks.size == 1:
+        return state
+    local = {**{name: getattr(state, name) for name in _SHARDED}, "paths": state.paths.whole()}
+    whole: dict[str, Any] = {
+        name: setup.ranks.gather(rows, setup.total, everywhere) for name, rows in local.items() if rows is not None
+    }
+    return replace(state, **{**whole, "paths": Chunks.of(whole["paths"])})
+
+
+def save(state: State, setup: Setup) -> Checkpoint:
+    """Describe a fit in tensors and plain values. `state` holds the particles of all ranks."""
+    saved = _save_state(state)
+    return {
+        "library": schema.LIBRARY,
+        "format": schema.FORMAT,
+        "settings": save_settings(setup.settings, setup.kernels),
+        "model": {
+            "dtype": str(setup.model.dtype).removeprefix("torch."),
+            "shapes": fingerprint.describe_shapes(setup.model),
+            "known_values": deepcopy(setup.identity.values),
+            "probe": fingerprint.probe(setup.identity, setup.model, setup.data, saved),
+        },
+        "data": setup.data.to_plain(),
+        "state": saved,
+    }
+
+
+def save_settings(settings: Settings, kernels: tuple[Kernel, ...]) -> SavedSettings:
+    kinds = [type(kernel).__name__ for kernel in kernels]
+    return {
+        "kernels": [{"kind": kind, **_pick(item, schema.KERNEL_ARGUMENTS[kind])} for kind, item in zip(kinds, kernels)],
+        "default_kernels": settings.kernels is None,
+        "num_parameter_particles": settings.num_parameter_particles,
+        "schedule": settings.schedule,
+        "adaptation": _pick(settings.adaptation, schema.SavedAdaptation.__annotations__),
+        "defaults": sorted(settings.defaults),
+    }
+
+
+def _pick(public: Any, names: Iterable[str]) -> Any:
+    """Read attributes of one of the public classes, whose names are as fixed as the format's."""
+    return {name: deepcopy(getattr(public, name)) for name in names}
+
+
+def _save_state(state: State) -> SavedState:
+    return {
+        "position": _copy(state.position),
+        "paths": _copy(state.paths.whole()),
+        "log_weights": _copy(state.log_weights),
+        "log_likelihood": None if state.log_likelihood is None else _copy(state.log_likelihood),
+        "seed": state.seed,
+        "filtered": None if state.filtered is None else _copy(state.filtered.whole()),
+        "covariance": _copy(state.covariance),
+        "tunings": [_save_tuning(tuning) for tuning in state.tunings],
+        "cloud_size": state.cloud_size,
+        "counter": state.counter,
+        "num_observations": state.num_observations,
+        "temperature": state.temperature,
+        "weighted": state.weighted,
+        "due": state.due,
+        "log_evidence": state.log_evidence,
+        "noise": state.noise,
+        "leader": state.leader,
+        "history": [_pick(stage, schema.SavedStage.__annotations__) for stage in state.history],
+        "filter_cost": state.filter_cost,
+        "work": state.work,
+        "warned": state.warned,
+        "call_start": state.call_start,
+        "evidence": state.evidence,
+    }
+
+
+def _load_state(saved: SavedState, device: torch.device) -> State:
+    return State(
+        position=_copy(saved["position"], device),
+        paths=Chunks.of(_copy(saved["paths"], device)),
+        log_weights=_copy(saved["log_weights"], device),
+        log_likelihood=None if saved["log_likelihood"] is None else _copy(saved["log_likelihood"], device),
+        seed=saved["seed"],
+        filtered=None if saved["filtered"] is None else Chunks.of(_copy(saved["filtered"])),
+        covariance=_copy(saved["covariance"]),
+        tunings=tuple(map(_load_tuning, saved["tunings"])),
+        cloud_size=saved["cloud_size"],
+        counter=saved["counter"],
+        num_observations=saved["num_observations"],
+        temperature=saved["temperature"],
+        weighted=saved["weighted"],
+        due=saved["due"],
+        log_evidence=saved["log_evidence"],
+        noise=saved["noise"],
+        leader=saved["leader"],
+        history=tuple(Stage(**{name: _one_nan(value) for name, value in item.items()}) for item in saved["history"]),
+        filter_cost=saved["filter_cost"],
+        work=saved["work"],
+        warned=saved["warned"],
+        call_start=saved["call_start"],
+        evidence=saved["evidence"],
+    )
+
+
+def _save_tuning(tuning: Tuning) -> SavedTuning:
+    return {
+        "num_state_particles": tuning.num_state_particles,
+        "squared_steps": tuning.squared_steps,
+        "independent_share": tuning.independent_share,
+        "pace": tuning.pace,
+        "handicap": tuning.handicap,
+        "idle_stages": tuning.idle_stages,
+        "idle_work": tuning.idle_work,
+    }
+
+
+def _load_tuning(saved: SavedTuning) -> Tuning:
+    return Tuning(
+        num_state_particles=saved["num_state_particles"],
+        squared_steps=saved["squared_steps"],
+        independent_share=saved["independent_share"],
+        pace=saved["pace"],
+        handicap=saved["handicap"],
+        idle_stages=saved["idle_stages"],
+        idle_work=saved["idle_work"],
+    )
+
+
+def _load_kernel(saved: dict[str, Any]) -> Kernel:
+    arguments = {name: saved[name] for name in schema.KERNEL_ARGUMENTS[saved["kind"]]}
+    return getattr(kernel_classes, saved["kind"])(**arguments)
+
+
+def load_settings(saved: Checkpoint, settings: Settings) -> tuple[Settings, tuple[Kernel, ...]]:
+    """Where the user left a setting at its default, the saved one holds, even if the default has since changed."""
+    old = saved["settings"]
+    kernels = tuple(map(_load_kernel, old["kernels"]))
+    adaptation = Adaptation(**old["adaptation"])
+    defaults = settings.defaults & set(old["defaults"])
+
+    def requested(now: Any, then: Any, prefix: str) -> Any:
+        if type(now) is not type(then):
+            return now
+        return replace(now, **{name: getattr(then, name) for name in vars(now) if f"{prefix}.{name}" in defaults})
+
+    wanted = settings.kernels
+    if wanted is not None and len(wanted) == len(kernels):
+        wanted = tuple(requested(*pair, f"kernels.{index}") for index, pair in enumerate(zip(wanted, kernels)))
+    pairs = {
+        "kernels": (None if old["default_kernels"] else kernels, wanted),
+        "num_parameter_particles": (old["num_parameter_particles"], settings.num_parameter_particles),
+        "schedule": (old["schedule"], settings.schedule),
+        "adaptation": (adaptation, requested(settings.adaptation, adaptation, "adaptation")),
+    }
+    for name, (then, now) in pairs.items():
+        if then != now:
+            raise CheckpointError(f"The state was saved with {name}={then!r}, but this sampler has {now!r}.")
+    return replace(settings, kernels=wanted, adaptation=adaptation), kernels
+
+
+def load_data(saved: Checkpoint) -> tuple[Data, torch.dtype]:
+    return Data.from_plain(saved["data"]), getattr(torch, saved["model"]["dtype"])
+
+
+def check_known_values(saved: Checkpoint, model: nn.Module) -> None:
+    if (name := first_mismatch(saved["model"]["known_values"], portable_values(model))) is not None:
+        raise CheckpointError(f"The saved state belongs to another model: the prior or known value `{name}` differs.")
+
+
+def load_state(saved: Checkpoint, setup: Setup) -> State:
+    """Read the state of all ranks' particles, or raise a `CheckpointError` if it is another model's."""
+    model, state = setup.model, saved["state"]
+    then, now = saved["model"]["shapes"], fingerprint.describe_shapes(model)
+    if then != now:
+        raise CheckpointError(f"The saved state belongs to a model with the shapes {then}, but this one has {now}.")
+    _check_members(state, setup)
+    probed = saved["model"]["probe"]
+    fingerprint.check_probe(probed, fingerprint.probe(setup.identity, model, setup.data, state, like=probed))
+    return _load_state(state, model.device)
+
+
+def shard(whole: State, setup: Setup) -> State:
+    """This rank's part of a state that holds the particles of all."""
+    if setup.ranks.size == 1:
+        return whole
+    rows, members = setup.ranks.rows(setup.total), {name: getattr(whole, name) for name in _SHARDED}
+    members["paths"] = whole.paths.whole()
+    own: dict[str, Any] = {name: value[rows].clone() for name, value in members.items() if value is not None}
+    return replace(whole, **{**own, "paths": Chunks.of(own["paths"])})
+
+
+def _check_members(members: Any, setup: Setup) -> None:
+    """Compiled code trusts these shapes, and a `state_dict` has no digest to vouch for them."""
+    model, total, length = setup.model, setup.total, members["num_observations"]
+    if length > len(setup.data) or len(members["tunings"]) != len(setup.kernels):
+        raise ValueError("its parts do not belong together")
+    shapes = {
+        "position": (total, model.parameters.dimension),
+        "paths": (total, length, *model.shapes.state),
+        "log_weights": (total,),
+        "log_likelihood": (total,),
+        "filtered": (1, length, 1 + 2 * model.shapes.state.numel()),
+    }
+    for name, shape in shapes.items():
+        if members[name] is not None and members[name].shape != shape:
+            raise ValueError(f"{name} has shape {tuple(members[name].shape)}, not {shape}")
+
+
+def _copy(tensor: Tensor, device: torch.device | str = "cpu") -> Tensor:
+    return tensor.detach().to(device, copy=True, memory_format=torch.contiguous_format)
+
+
+def _one_nan(value: Any) -> Any:
+    """Tuples that hold NaN are equal only if it is the same object."""
+    return tuple(math.nan if math.isnan(item) else item for item in value) if isinstance(value, tuple) else value
