@@ -107,9 +107,13 @@ def report_ranks(data_sets: int) -> None:
 def report_moments(seeds: int) -> None:
     """Starving a fit of moves shows whether the warnings come when they should."""
     case, rows = load_case("brownian"), []
-    starved = {"schedule": "tempering", "adaptation": Adaptation(max_moves=1), "kernels": case.paper_kernels()[1:]}
+    mixed_poorly = {"schedule": "tempering", "adaptation": Adaptation(max_moves=1), "kernels": case.paper_kernels()[1:]}
     one_move = {"adaptation": Adaptation(max_moves=1)}
-    for name, settings in {"defaults": {}, "one move a stage": one_move, "one Gibbs move, tempered": starved}.items():
+    for name, settings in {
+        "defaults": {},
+        "one move a stage": one_move,
+        "one Gibbs move, tempered": mixed_poorly,
+    }.items():
         fits, *warned = zip(*(with_warnings(lambda s=s, k=settings: case.fit(seed=s, **k)) for s in range(seeds)))
         spread = torch.stack([flatten(fit.std) for fit in fits]) / case.reference[1]
         error = np.sqrt(np.mean([case.squared_error(flatten(fit.mean)) for fit in fits]))

@@ -22,9 +22,9 @@ from torch_smc2.model.placement import DeviceLike, check_device, check_dtype
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_choice
 from torch_smc2.tuning import num_particles
-from torch_smc2.tuning.moments import Geometry
-from torch_smc2.tuning.summary import Survey
-from torch_smc2.tuning.tuners import GibbsTuner, MarginalTuner, Tuner, make_tuner
+from torch_smc2.tuning.moments import Moments
+from torch_smc2.tuning.summary import PopulationSummary
+from torch_smc2.tuning.tuners import GibbsTuner, PMMHTuner, Tuner, make_tuner
 from torch_smc2.weights import without_nan
 
 _CANDIDATES = 128
@@ -134,7 +134,7 @@ class _Chain:
         start_key, self.key = key.split(2)
         self.target, self.tuner, self.tuning, self.model = target, tuner, tuner.initial(), target.engine.model
         self.warmup_steps, self.window_ends, self.steps = warmup_steps, _window_ends(warmup_steps), 0
-        self.population, self.geometry = _start(target, given, start_key)
+        self.population, self.moments = _start(target, given, start_key)
         self.positions: list[Tensor] = []
         self.gradients: list[Tensor] = []
         self.statistics, self.num_moves = torch.zeros((), dtype=torch.float64, device="cpu"), 0
@@ -165,10 +165,10 @@ class _Chain:
         if self.steps < self.warmup_steps:
             later_half = slice(self.steps // 2, self.steps)
             visited, stays = torch.cat(self.positions[later_half]).unique_consecutive(dim=0, return_counts=True)
-            self.geometry = Geometry.fit(visited, stays.double() / stays.sum(), self.geometry.covariance / 4)
+            self.moments = Moments.fit(visited, stays.double() / stays.sum(), self.moments.covariance / 4)
             self.gradient = torch.cat(self.gradients[later_half]) if self.gradients else self.gradient
         self.tuning = self.tuner.adapted(self.tuning, self.statistics.tolist())
-        if isinstance(self.tuner, MarginalTuner) and self.tuner.automatic:
+        if isinstance(self.tuner, PMMHTuner) and self.tuner.automatic:
             self._resize(self.tuner.multinomial, key)
         self.move, self.num_moves = self._tuned_move(), 0
 
@@ -192,8 +192,10 @@ class _Chain:
         if self.steps < self.warmup_steps:
             # Independent draws alone would never find what lies outside the first guess of the shape.
             tuning = replace(tuning, independent_share=min(tuning.independent_share, 0.5))
-        survey = Survey(self.geometry, _on_host(self.population.position), slice(0, 1), 1.0, lambda: self.gradient)
-        return self.tuner.move(tuning, survey)
+        summary = PopulationSummary(
+            self.moments, _on_host(self.population.position), slice(0, 1), 1.0, lambda: self.gradient
+        )
+        return self.tuner.move(tuning, summary)
 
     def _first_gradients(self, key: Key) -> Tensor:
         """With no past to learn the curvature from, draw several paths at the start."""
@@ -214,7 +216,7 @@ class _Chain:
         return {name: value[0] for name, value in self.model.parameters.report(values).items()}
 
 
-def _start(target: Target, given: Mapping[str, Any], key: Key) -> tuple[Population, Geometry]:
+def _start(target: Target, given: Mapping[str, Any], key: Key) -> tuple[Population, Moments]:
     """The most probable of some draws from the prior, and a first guess of the posterior's shape."""
     parameters = target.engine.model.parameters
     prior_key, draw_key, filter_key = key.split(3)
@@ -237,8 +239,8 @@ def _start(target: Target, given: Mapping[str, Any], key: Key) -> tuple[Populati
     # Quartiles, since a prior may have no variance. Data narrow it, so the guess errs on that side.
     prior = _on_host(parameters.unconstrain(parameters.sample(_CANDIDATES, prior_key)))
     spread = (prior.nanquantile(0.75, 0) - prior.nanquantile(0.25, 0)).clamp(min=1e-12) / 5
-    geometry = Geometry.from_moments(_on_host(position[best])[0], spread.square().diag())
-    return Population(position[best], found.path[best]), geometry
+    moments = Moments.from_moments(_on_host(position[best])[0], spread.square().diag())
+    return Population(position[best], found.path[best]), moments
 
 
 def _window_ends(warmup_steps: int) -> set[int]:

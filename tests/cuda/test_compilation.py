@@ -40,7 +40,7 @@ def test_every_model_compiles(name, target, dtype):
     engine = build(tensor, *case(name), dtype, torch.device("cpu"))
     programs = {"filter.h": filter_program}
     programs |= {"path.h": path_program} if engine.model.has_density else {}
-    programs |= {"noncentred.h": noncentred_program} if engine.model.has_frames else {}
+    programs |= {"noncentred.h": noncentred_program} if engine.model.has_loc_scale else {}
     # Where there is a driver, NVRTC keeps a cache of its own, and a hit would print nothing.
     flags, report = ["--ptxas-options=-v", *["--no-cache"] * (compilation.nvrtc_version() >= (12, 9))], []
     for algorithm, program in programs.items():

@@ -52,7 +52,7 @@ def test_the_time_loop_stays_on_the_device(kind):
     on_host = build(tensor, model, y, covariates)
     prepared = on_host.model.on(FrozenModel(model, on_host.model.dtype, META))
     members = (value.to(META) if isinstance(value, torch.Tensor) else value for value in vars(on_host.series).values())
-    engine, values = TensorEngine(prepared, Series(*members)), prepared.probe.values
+    engine, values = TensorEngine(prepared, Series(*members)), prepared.examples.values
     with isolated(), OnlyMeta():
         path = engine.filter(values, FilterPlan(7, 3, path="traced", increments=True, summaries=True), Key(0)).path
         engine.filter(values, FilterPlan(7, 3, reference=path, multinomial=True, path="backward"), Key(0))

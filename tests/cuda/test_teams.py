@@ -34,7 +34,7 @@ def engine_on(gpu, name="scalar", team=None, dtype=None):
 def everything(engine, size, count=5):
     """The results of each kind of call."""
     model, length = engine.model, len(engine.series)
-    values = model.probe.values[torch.arange(count) % len(model.probe.values)]
+    values = model.examples.values[torch.arange(count) % len(model.examples.values)]
     position, results = model.parameters.unconstrain(values), []
     path = engine.filter(values, FilterPlan(size, length, path="traced"), Key(0)).path
     for multinomial in (False, True):
@@ -146,7 +146,7 @@ def test_cutting_a_batch_changes_nothing(limit, monkeypatch):
 
     gpu.launches.clear()
     gpu.memory, gpu.resident_threads = 20_000, 40
-    monkeypatch.setattr(module, *{"memory": ("_SMALL_SCRATCH", 0), "time": ("_LONG_WORK", 1.0)}[limit])
+    monkeypatch.setattr(module, *{"memory": ("_SMALL_SCRATCH", 0), "time": ("_LONG_COST", 1.0)}[limit])
     assert_same_bits(everything(engine, 13, count=21), whole)
     _, first, stop = gpu.launches[0]
     assert 1 < stop - first <= 5

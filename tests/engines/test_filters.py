@@ -187,7 +187,7 @@ def test_neither_neighbours_nor_the_size_of_the_batch_change_a_fused_filter(make
 def test_the_number_of_threads_changes_no_fused_filter(monkeypatch, long_work):
     example = case(Maker(fused), "simulator")
     alone = example.filter(500, 37, path="traced", summaries=True)
-    monkeypatch.setattr(cpu, "_LONG_WORK", long_work)
+    monkeypatch.setattr(cpu, "_LONG_COST", long_work)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert_identical(example.filter(500, 37, path="traced", summaries=True), alone)
 

@@ -90,7 +90,7 @@ def test_dynamo_is_not_imported():
 
 
 def _arguments(model):
-    values, x = model.probe
+    values, x = model.examples
     return {"values": values.clone(), "x": x[:, 0], "previous": x[:, 1]}
 
 

@@ -13,7 +13,7 @@ from torch import nn
 from tests.graph.models import Drifting, prepared
 from torch_smc2.engines.fused.programs import filter_program, path_program
 from torch_smc2.graph.aten import RULES, find_rule
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 
 GENERATOR = np.random.default_rng(0)
 COUNTER = itertools.count()
@@ -74,7 +74,7 @@ REFUSED = {
 @pytest.mark.parametrize("name", REFUSED)
 def test_refusal(name):
     drift, reason = REFUSED[name]
-    with pytest.raises(Unfusable, match=f"`transition` cannot be fused: .*{reason}"):
+    with pytest.raises(Untraceable, match=f"`transition` cannot be fused: .*{reason}"):
         filter_program(*with_drift(drift))
 
 
@@ -88,7 +88,7 @@ def test_known_values_may_be_read_and_go_through_any_operation():
 
 def test_a_large_network_is_refused():
     network = nn.Sequential(nn.Linear(1, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 1))
-    with pytest.raises(Unfusable, match="`transition`.*too large"):
+    with pytest.raises(Untraceable, match="`transition`.*too large"):
         filter_program(*with_drift(lambda model, x, step: network(x[..., None])[..., 0]))
 
 
@@ -96,7 +96,7 @@ def test_a_wrong_rule_is_caught(monkeypatch):
     monkeypatch.setitem(RULES, "sinh", RULES["cosh"])
     find_rule.cache_clear()
     try:
-        with pytest.raises(Unfusable, match="other results"):
+        with pytest.raises(Untraceable, match="other results"):
             filter_program(*with_drift(lambda model, x, step: x.tanh().sinh()))
     finally:
         find_rule.cache_clear()

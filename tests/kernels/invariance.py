@@ -12,7 +12,7 @@ from tests import exact, models
 from tests.engines.cases import LENGTH, case, columns, surprising
 from torch_smc2.engines.protocol import LangevinPlan
 from torch_smc2.kernels.gibbs import GibbsMove
-from torch_smc2.kernels.pmmh import MarginalMove
+from torch_smc2.kernels.pmmh import PMMHMove
 from torch_smc2.kernels.proposals import Proposal, StudentMixture
 from torch_smc2.kernels.protocol import Population, Target
 from torch_smc2.randomness import Key
@@ -41,7 +41,7 @@ class Trial:
         self.weights = (power * found.log_likelihood).softmax(0)[:, None]
         return self
 
-    def pmmh(self, size, independent_share=0.0, multinomial=False, kind=MarginalMove):
+    def pmmh(self, size, independent_share=0.0, multinomial=False, kind=PMMHMove):
         position = self.start.position.double()
         root, centre, half = torch.linalg.cholesky(position.T.cov()), position.mean(0), len(position) // 2
         # Off-centre and unlike each other, so that a wrong correction shows.
@@ -112,7 +112,7 @@ class StickyTrial(Trial):
         path = exact.draw_paths(self.example.model, self.example.y, parameters)
         self.start = Population(self.example.position(parameters), self.example.states(path))
 
-    def pmmh(self, size, multinomial=False, kind=MarginalMove):
+    def pmmh(self, size, multinomial=False, kind=PMMHMove):
         identity = torch.eye(2, device=self.device).double()
         return kind(size, multinomial, Proposal(0 * identity, identity))
 

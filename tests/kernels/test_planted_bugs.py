@@ -10,9 +10,9 @@ from tests.exact import Z_LIMIT
 from tests.kernels.invariance import StickyTrial, Trial
 from torch_smc2.engines.tensor import resampling
 from torch_smc2.engines.tensor.history import History
-from torch_smc2.kernels.pmmh import MarginalMove
+from torch_smc2.kernels.pmmh import PMMHMove
 from torch_smc2.kernels.protocol import Target
-from torch_smc2.kernels.switching import switch_afresh
+from torch_smc2.kernels.switching import switch_fresh
 from torch_smc2.randomness import Key
 
 
@@ -62,9 +62,9 @@ def test_backward_weights_without_the_carried_weight_are_caught(maker, monkeypat
 
 
 def test_different_resamplers_for_the_conditional_and_the_ordinary_filter_are_caught(maker, assert_caught):
-    class Mismatched(MarginalMove):
+    class Mismatched(PMMHMove):
         def enter(self, population, target, key):
-            return MarginalMove.enter(replace(self, multinomial=not self.multinomial), population, target, key)
+            return PMMHMove.enter(replace(self, multinomial=not self.multinomial), population, target, key)
 
     trial = StickyTrial(maker)
     assert_caught(trial.z_of_moves(trial.pmmh(5, kind=Mismatched), repeats=2))
@@ -84,4 +84,4 @@ def test_an_old_path_mixed_with_backward_sampled_proposals_is_caught(maker, asse
 def test_the_fresh_switch_is_caught(maker, old, new, assert_caught):
     trial = Trial(maker)
     old, new = getattr(trial, old)(5), getattr(trial, new)(3)
-    assert_caught(trial.z_of_switch(old, new, lambda held: switch_afresh(held, old, new, trial.target, Key(5))[0]))
+    assert_caught(trial.z_of_switch(old, new, lambda held: switch_fresh(held, old, new, trial.target, Key(5))[0]))

@@ -9,6 +9,7 @@ from scipy import stats
 from tests.models import Autoregression, GuidedAutoregression
 from tests.sampler.quadrature import Y, answer, moments
 from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs
+from torch_smc2.tuning import num_particles
 
 REPEATS = 12
 LIMIT = stats.t(REPEATS - 1).isf(1e-5)
@@ -68,7 +69,7 @@ def test_the_papers_fresh_switch_is_biased_with_few_state_particles():
 
 @pytest.mark.parametrize("schedule", ["data", "tempering"])
 def test_changing_the_number_of_state_particles_at_every_stage_is_exact(schedule, monkeypatch):
-    monkeypatch.setattr(stage.sizes, "follow", lambda current, *_: 6 if current > 6 else 12)
+    monkeypatch.setattr(num_particles, "follow", lambda current, *_: 6 if current > 6 else 12)
     settings = {"kernels": [PMMH()], "schedule": schedule, "num_parameter_particles": 2000}
     history = SMC2(Autoregression(), seed=0, progress=False, **settings).run(Y[:7]).history
     assert {stage.num_state_particles for stage in history} == {(6,), (12,)}

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from tests.exact import Z_LIMIT, worst_z
 from tests.models import Autoregression
 from torch_smc2 import PMMH
-from torch_smc2.kernels.pmmh import MarginalStatistics
+from torch_smc2.kernels.pmmh import PMMHStatistics
 from torch_smc2.model.simulation import prepare_without_data
 from torch_smc2.randomness import Key
 from torch_smc2.tuning import num_particles
-from torch_smc2.tuning.autocorrelation import Odometer
+from torch_smc2.tuning.autocorrelation import Autocorrelation
 from torch_smc2.tuning.mixture import fit_mixture
-from torch_smc2.tuning.moments import Geometry, curvature
-from torch_smc2.tuning.summary import Survey
+from torch_smc2.tuning.moments import Moments, curvature
+from torch_smc2.tuning.summary import PopulationSummary
 from torch_smc2.tuning.tuners import make_tuner
 from torch_smc2.weights import systematic_ancestors
 
@@ -34,22 +34,22 @@ def test_whitening_holds_for_any_scales_and_correlation(log_scales, correlation,
         log_scales
     ).double()
     unit = torch.eye(len(log_scales)).double()
-    geometry = Geometry.fit(position, None, unit)
-    white = (position - geometry.mean) @ geometry.whitener.T
+    moments = Moments.fit(position, None, unit)
+    white = (position - moments.mean) @ moments.whitener.T
     torch.testing.assert_close(white.T @ white / 200, unit, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize("distinct", [1, 2])
 def test_a_collapsed_population_falls_back_on_a_wider_covariance(distinct):
     position = normal(0, distinct, 2).repeat(50, 1)
-    assert torch.linalg.eigvalsh(Geometry.fit(position, None, UNIT).covariance).min() > 0.99
+    assert torch.linalg.eigvalsh(Moments.fit(position, None, UNIT).covariance).min() > 0.99
 
 
 def test_curvature_is_the_precision_of_a_normal_despite_outliers():
     precision = torch.tensor([[400.0, -150.0], [-150.0, 100.0]]).double()
     gradient = normal(0, 20_000, 2) @ torch.linalg.cholesky(precision).T
     gradient[:20] *= 1e6
-    found = curvature(gradient, Geometry.from_moments(UNIT[0], UNIT))
+    found = curvature(gradient, Moments.from_moments(UNIT[0], UNIT))
     torch.testing.assert_close(found, precision, rtol=0.1, atol=0)
 
 
@@ -71,8 +71,8 @@ def test_a_mixture_follows_separate_modes():
 
 def test_each_half_draws_from_a_fit_to_the_other():
     position = torch.cat([normal(0, 50, 2), 100 + normal(1, 50, 2)])
-    survey = Survey(Geometry.fit(position, None, UNIT), position, slice(40, 70), 1.0, lambda: position)
-    assert [(count, round(float(fit.centres[0, 0]), -2)) for count, fit in survey.mixtures] == [(10, 100), (20, 0)]
+    summary = PopulationSummary(Moments.fit(position, None, UNIT), position, slice(40, 70), 1.0, lambda: position)
+    assert [(count, round(float(fit.centres[0, 0]), -2)) for count, fit in summary.mixtures] == [(10, 100), (20, 0)]
 
 
 @pytest.mark.parametrize("correlation", [0.95, 0.6, 0.3])
@@ -80,22 +80,20 @@ def test_travel_is_that_of_the_slowest_direction(correlation):
     start, noise = normal(0, 50_000, 2), normal(1, 50_000, 2)
     kept = torch.tensor([correlation, 0.0])
     end = kept * start + (1 - kept**2).sqrt() * noise
-    travel = Odometer(Geometry.fit(start, None, UNIT), start).travel(start, end)
+    travel = Autocorrelation(Moments.fit(start, None, UNIT), start).travel(start, end)
     assert travel == pytest.approx(-2 * math.log(correlation), rel=0.1)
 
 
 def test_drift_is_a_shift_or_a_widening_of_the_whole():
     start, end = normal(0, 1000, 2), normal(1, 1000, 2)
-    odometer = Odometer(Geometry.fit(start, None, UNIT), start)
-    assert [odometer.drifted(start, moved) for moved in (end, end + UNIT[0], 2 * end)] == [False, True, True]
+    autocorrelation = Autocorrelation(Moments.fit(start, None, UNIT), start)
+    assert [autocorrelation.drifted(start, moved) for moved in (end, end + UNIT[0], 2 * end)] == [False, True, True]
 
 
 @pytest.mark.parametrize(("independent_jump", "share"), [(0.001, 0.05), (10.0, 0.9)])
 def test_the_automatic_proposal_leans_to_the_kind_that_jumps_further(independent_jump, share):
     tuner = make_tuner(PMMH(), prepare_without_data(Autoregression(), None), as_in_paper=False)
-    statistics = MarginalStatistics(
-        0.1, walks=0.5, walk_acceptance=0.05, walk_jump=0.25, jump=0.25 + independent_jump / 2
-    )
+    statistics = PMMHStatistics(0.1, walks=0.5, walk_acceptance=0.05, walk_jump=0.25, jump=0.25 + independent_jump / 2)
     assert tuner.adapted(tuner.initial(), list(statistics)).independent_share == share
 
 

@@ -28,7 +28,7 @@ _DENSITY, _DRAWS = "initial or transition", "sampler of the state"
 
 
 @dataclass(frozen=True)
-class Identity:
+class ModelIdentity:
     """A model as it was when its fit began.
 
     Attributes:
@@ -52,8 +52,8 @@ def describe_shapes(model: PreparedModel) -> dict[str, Any]:
     return {"parameters": parameters, "state": list(model.shapes.state)}
 
 
-def probe(
-    identity: Identity,
+def compute_fingerprint(
+    identity: ModelIdentity,
     model: PreparedModel,
     data: Data,
     members: Mapping[str, Any],
@@ -84,7 +84,7 @@ def probe(
     return found
 
 
-def check_probe(saved: dict[str, Tensor], found: dict[str, Tensor]) -> None:
+def check_fingerprint(saved: dict[str, Tensor], found: dict[str, Tensor]) -> None:
     for name, old in saved.items():
         new = found.get(name)
         if new is None or old.shape != new.shape or not torch.allclose(old.cpu(), new, _TOLERANCE, _TOLERANCE, True):

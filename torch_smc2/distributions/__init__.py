@@ -8,8 +8,8 @@ from torch_smc2.distributions.bijections import bijection
 from torch_smc2.distributions.densities import can_marginalise, log_density
 from torch_smc2.distributions.diagnosis import invalid_arguments, is_deterministic, never_possible
 from torch_smc2.distributions.draws import draw
+from torch_smc2.distributions.families import loc_scale
 from torch_smc2.distributions.guards import guarded_sampling
-from torch_smc2.distributions.loc_scale import location_and_scale
 from torch_smc2.distributions.supports import is_discrete, support
 
 __all__ = [
@@ -20,7 +20,7 @@ __all__ = [
     "invalid_arguments",
     "is_deterministic",
     "is_discrete",
-    "location_and_scale",
+    "loc_scale",
     "log_density",
     "never_possible",
     "support",

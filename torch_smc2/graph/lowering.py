@@ -9,7 +9,7 @@ import torch
 
 from torch_smc2.graph.aten import Array, Booleans, Call, find_rule
 from torch_smc2.graph.nodes import Node, call, constant, leaf, lift
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.graph.simplification import as_mask, as_real
 from torch_smc2.graph.tape import Known, Trace, View
 
@@ -35,7 +35,7 @@ def lower(trace: Trace, table_start: int = 0) -> Lowered:
         try:
             results = rule(site, *map(memory.read, args), **{name: memory.read(value) for name, value in options})
         except (TypeError, ValueError, IndexError) as error:
-            raise Unfusable(f"it calls {op} in a way that the fused engine lacks") from error
+            raise Untraceable(f"it calls {op} in a way that the fused engine lacks") from error
         for view, result in zip(views, results if isinstance(results, tuple) else (results,)):
             if result is not None:
                 memory.write(view, result)
@@ -64,7 +64,7 @@ class _Memory:
             block, positions = self._locate(operand)
             nodes = block[positions].tolist()
             if any(node is None for node in nodes):
-                raise Unfusable("it uses a by-product of an operation, which the fused engine does not compute")
+                raise Untraceable("it uses a by-product of an operation, which the fused engine does not compute")
             if operand.detached and operand.dtype.is_floating_point:
                 nodes = [call("detach", node) for node in nodes]
             return _array(nodes, operand)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 
 # Dead nodes count too, so this is well above the limit on a program. It only cuts hopeless work short.
 _MAX_OPERATIONS = 100_000
@@ -110,7 +110,7 @@ class Graph:
         if node is None:
             self._num_operations += bool(args)
             if self._num_operations > _MAX_OPERATIONS:
-                raise Unfusable("it is too large to compile")
+                raise Untraceable("it is too large to compile")
             node = self._nodes[key] = Node(op, args, payload, level, mask, whole, len(self._nodes))
         return node
 

@@ -17,7 +17,7 @@ from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_smc2.graph.aten import find_rule
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.graph.tape import Entry, Input, Known, Tape, Trace, View
 from torch_smc2.graph.watching import READS_VALUES, Watcher, tensors_in
 
@@ -55,9 +55,9 @@ def record(
         with Watcher(recorder.varies, recorder.refuse, recorder.detached), recorder:
             results = list(function(**tensors))
     except Exception as error:
-        raise Unfusable(recorder.refusal or f"tracing it raised {type(error).__name__}: {error}") from error
+        raise Untraceable(recorder.refusal or f"tracing it raised {type(error).__name__}: {error}") from error
     if recorder.refusal:  # The model caught the exception.
-        raise Unfusable(recorder.refusal)
+        raise Untraceable(recorder.refusal)
     outputs = tuple(recorder.operand(result) for result in results)
     return Tape(Trace(views, tuple(recorder.entries), outputs), recorder.known, results)
 
@@ -147,9 +147,9 @@ class _Recorder(TorchDispatchMode):
             memory.held, memory.copies = memory.held or held, {}
         return result
 
-    def refuse(self, reason: str) -> Unfusable:
+    def refuse(self, reason: str) -> Untraceable:
         self.refusal = self.refusal or reason
-        return Unfusable(reason)
+        return Untraceable(reason)
 
     def varies(self, tensor: Tensor) -> bool:
         return self._memory(tensor).block is not None
@@ -239,7 +239,7 @@ class _Recorder(TorchDispatchMode):
         earlier = self.refusal
         try:
             return decomposition(*args, **kwargs)
-        except (Unfusable, RuntimeError):
+        except (Untraceable, RuntimeError):
             self.refusal = earlier  # The user knows the outer operation, not its parts.
             return NotImplemented
 

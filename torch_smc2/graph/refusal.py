@@ -1,5 +1,5 @@
 """The error that sends a model to the tensor engine."""
 
 
-class Unfusable(Exception):
+class Untraceable(Exception):
     """The model does something that compiled code could not repeat faithfully."""

@@ -7,7 +7,7 @@ import torch
 
 from torch_smc2.graph.nodes import Graph, Level, Node, active, call, constant, equal, select
 from torch_smc2.graph.primitives import PRIMITIVES
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 
 _COMMUTATIVE = {"add", "mul", "eq", "and", "or"}
 
@@ -55,7 +55,7 @@ def split_exponential(node: Node, depth: int = 4) -> tuple[Node, Node] | None:
 
 def _build(op: str, operands: Sequence[Node], payload: Hashable) -> Node:
     if op not in PRIMITIVES:
-        raise Unfusable(f"it needs the function {op}, which the fused engine lacks")
+        raise Untraceable(f"it needs the function {op}, which the fused engine lacks")
     primitive = PRIMITIVES[op]
     kinds = primitive.signature
     args = [as_mask(arg) if kind == "m" else as_real(arg) for kind, arg in zip(kinds, operands)]

@@ -62,7 +62,7 @@ def find_blocks(kernel: ParticleGibbs, model: PreparedModel) -> list[tuple[int, 
         raise ModelError(
             f"ParticleGibbs needs a density of the whole state, but {model.findings.why_no_density}. Use PMMH alone."
         )
-    if kernel.noncentred_steps and not model.has_frames:
+    if kernel.noncentred_steps and not model.has_loc_scale:
         raise ModelError(
             "noncentred_steps needs `transition` to return a Normal, MultivariateNormal, StudentT, Laplace or Cauchy. "
             "Leave it at 0."

@@ -41,7 +41,7 @@ class PMMH:
         check_choice("resampling", self.resampling, "systematic", "multinomial")
 
 
-class MarginalStatistics(NamedTuple):
+class PMMHStatistics(NamedTuple):
     """The columns of a PMMH move's statistics. A jump is squared, and counts by its chance of being accepted."""
 
     acceptance: float
@@ -52,7 +52,7 @@ class MarginalStatistics(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MarginalMove(Move):
+class PMMHMove(Move):
     num_state_particles: int
     multinomial: bool
     proposal: Proposal
@@ -79,12 +79,12 @@ class MarginalMove(Move):
 
         new = log_prior + target.power * found.log_likelihood
         old = target.engine.constrain(population.position)[1] + target.power * population.log_likelihood
-        chance = (new - old + proposed.log_correction).clamp(max=0).exp().nan_to_num(1.0)
-        chance = torch.where(new.isfinite(), chance, 0.0)
-        accepted = accept_key.uniform(len(chance), device=chance.device) < chance
+        accept_prob = (new - old + proposed.log_correction).clamp(max=0).exp().nan_to_num(1.0)
+        accept_prob = torch.where(new.isfinite(), accept_prob, 0.0)
+        accepted = accept_key.uniform(len(accept_prob), device=accept_prob.device) < accept_prob
 
         step = (proposed.position - population.position).double() @ self.proposal.whitener.T
-        jump, walks = (chance * step.square().sum(-1)).nan_to_num(0.0), (~proposed.independent).double()
-        statistics = torch.stack([chance, walks, walks * chance, walks * jump, jump], -1)
+        jump, walks = (accept_prob * step.square().sum(-1)).nan_to_num(0.0), (~proposed.independent).double()
+        statistics = torch.stack([accept_prob, walks, walks * accept_prob, walks * jump, jump], -1)
         candidate = Population(proposed.position, found.path, found.log_likelihood)
         return population.replace_where(accepted, candidate), statistics

@@ -6,15 +6,15 @@ of its own: every kernel takes a path and returns one.
 
 import torch
 
-from torch_smc2.kernels.pmmh import MarginalMove
+from torch_smc2.kernels.pmmh import PMMHMove
 from torch_smc2.kernels.protocol import Move, Population, Target
 from torch_smc2.randomness import Key
 
 
-def switch_afresh(population: Population, old: Move, new: Move, target: Target, key: Key) -> tuple[Population, int]:
+def switch_fresh(population: Population, old: Move, new: Move, target: Target, key: Key) -> tuple[Population, int]:
     """Also returns the size of the filter that it ran."""
-    marginal = new if isinstance(new, MarginalMove) else old
-    if not isinstance(marginal, MarginalMove):
+    marginal = new if isinstance(new, PMMHMove) else old
+    if not isinstance(marginal, PMMHMove):
         return population, 0
     values, _ = target.engine.constrain(population.position)
     path = "traced" if marginal is new else "backward"

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_smc2.distributions import draw, guarded_sampling, location_and_scale, log_density
+from torch_smc2.distributions import draw, guarded_sampling, loc_scale, log_density
 from torch_smc2.errors import ModelError
 from torch_smc2.model.frozen import FrozenModel, Scope
 from torch_smc2.model.parameters import Values
@@ -80,11 +80,11 @@ class BoundModel:
             log_proposal = log_density(self._proposal(previous, y, step), x)
         return self.state_density(x, previous, step) - log_proposal.to(self.model.dtype)
 
-    def frame(self, previous: Tensor | None, step: Step, like: Tensor) -> tuple[Tensor, Tensor]:
+    def loc_scale(self, previous: Tensor | None, step: Step, like: Tensor) -> tuple[Tensor, Tensor]:
         """The location and scale of the next state, shaped `like` it. They are 0 and 1 where it has none."""
         name, arguments = ("initial", ()) if previous is None else ("transition", (_own(previous),))
         described = not self.model.defines(f"sample_{name}")
-        found = location_and_scale(self.distribution(name, *arguments, step)) if described else None
+        found = loc_scale(self.distribution(name, *arguments, step)) if described else None
         location, scale = found or (torch.zeros_like(like), torch.ones_like(like))
         return location.to(like.dtype).expand_as(like), scale.to(like.dtype).expand_as(like)
 

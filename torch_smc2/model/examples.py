@@ -20,7 +20,7 @@ BATCH = (5, 7)
 _CANDIDATES = 40
 
 
-class Probe(NamedTuple):
+class ExampleInputs(NamedTuple):
     values: Tensor
     """Flat parameter values, `(5, num_values)`."""
     x: Tensor
@@ -28,7 +28,7 @@ class Probe(NamedTuple):
 
 
 @contextmanager
-def blaming(method: str) -> Iterator[None]:
+def attributing_errors_to(method: str) -> Iterator[None]:
     """Turn a failure of the user's code into a `ModelError` that names the method."""
     try:
         yield
@@ -56,7 +56,7 @@ def _advice(error: Exception) -> str:
 
 def central_values(parameters: Parameters) -> Tensor:
     """Draws from near the middle of the prior, since the tails of a vague one overflow in many sound models."""
-    with blaming("the prior"):
+    with attributing_errors_to("the prior"):
         values = parameters.sample(_CANDIDATES, Key(1))
         position = parameters.unconstrain(values).double()
     if (invalid := position.isnan().all(0)).any():
@@ -67,14 +67,14 @@ def central_values(parameters: Parameters) -> Tensor:
     return values[remoteness.argsort(stable=True)[: BATCH[0]]]
 
 
-def draw_probe(parameters: Parameters, values: Tensor, first: Step, later: Step) -> tuple[Probe, Shapes]:
+def draw_examples(parameters: Parameters, values: Tensor, first: Step, later: Step) -> tuple[ExampleInputs, Shapes]:
     """Draw initial states and move them once. The state is of integers only if both steps give integers."""
     model = parameters.model
     bound = BoundModel(model, parameters.unflatten(values[:, None]), None)
     with Key(2).seeded(model.device):
-        with blaming("initial"):
+        with attributing_errors_to("initial"):
             x = bound.draw_state(None, first, BATCH)
-        with blaming("transition"):
+        with attributing_errors_to("transition"):
             try:
                 moved = bound.draw_state(x, later, BATCH)
             except RuntimeError:
@@ -89,4 +89,4 @@ def draw_probe(parameters: Parameters, values: Tensor, first: Step, later: Step)
     if x.shape[2:].numel() == 0:
         raise ModelError(f"`initial` gives empty states, of shape {tuple(x.shape[2:])}.")
     dtype = torch.promote_types(x.dtype, moved.dtype)
-    return Probe(values, x.to(dtype)), Shapes(x.shape[2:], dtype, first._previous_y.shape[2:])
+    return ExampleInputs(values, x.to(dtype)), Shapes(x.shape[2:], dtype, first._previous_y.shape[2:])

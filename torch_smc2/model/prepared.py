@@ -12,7 +12,7 @@ from torch_smc2.distributions import never_possible
 from torch_smc2.errors import DataError, ModelError, warn
 from torch_smc2.model.binding import BoundModel, Shapes
 from torch_smc2.model.checks.methods import Check, Findings
-from torch_smc2.model.examples import Probe, blaming, central_values, draw_probe
+from torch_smc2.model.examples import ExampleInputs, attributing_errors_to, central_values, draw_examples
 from torch_smc2.model.frozen import FrozenModel
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.placement import implied_device, implied_dtype
@@ -31,7 +31,7 @@ class PreparedModel:
 
     parameters: Parameters
     shapes: Shapes
-    probe: Probe
+    examples: ExampleInputs
     findings: Findings
 
     @property
@@ -51,7 +51,7 @@ class PreparedModel:
         return self.findings.why_no_density is None
 
     @property
-    def has_frames(self) -> bool:
+    def has_loc_scale(self) -> bool:
         """Whether the transition has a density, and a location and a scale by which a path follows its noise."""
         return self.has_density and self.findings.has_location_and_scale
 
@@ -64,8 +64,8 @@ class PreparedModel:
 
     def on(self, frozen: FrozenModel) -> "PreparedModel":
         """The same findings for another copy of the model, perhaps on another device."""
-        probe = Probe(*(tensor.to(frozen.device) for tensor in self.probe))
-        return replace(self, parameters=Parameters(frozen, self.parameters.sites), probe=probe)
+        examples = ExampleInputs(*(tensor.to(frozen.device) for tensor in self.examples))
+        return replace(self, parameters=Parameters(frozen, self.parameters.sites), examples=examples)
 
     def check_data(self, data: Data, start: int = 0) -> None:
         """Refuse values and gaps that the model cannot have, from row `start` on."""
@@ -94,16 +94,16 @@ class PreparedModel:
         reads: set[str] = set()
         if not self.findings.step_reads & {"t", "covariates"} and self.findings.batches_time:
             return reads
-        series, bound = self.series(data), self.bind(self.probe.values[:1])
+        series, bound = self.series(data), self.bind(self.examples.values[:1])
 
         def attempt(first: int, stop: int) -> None:
             y, step = series.over(slice(first, stop))
             step._reads = reads
-            x = self.probe.x[:1, :1].expand(1, stop - first, *self.shapes.state)
-            with blaming("transition"):
+            x = self.examples.x[:1, :1].expand(1, stop - first, *self.shapes.state)
+            with attributing_errors_to("transition"):
                 x = bound.draw_state(x, step, x.shape[:2])
             if series.present_on_host[first:stop].any():
-                with blaming("observation"):
+                with attributing_errors_to("observation"):
                     bound.observation_density(y, x, step)
 
         steps = range(max(start, 1), len(data))
@@ -131,7 +131,7 @@ def prepare(
     if not (problem and may_widen):
         prepared, shaped = _prepare_in(model, data, dtype, device)
         if dtype is torch.float32:
-            problem = problem or _large_states(prepared.probe)
+            problem = problem or _large_states(prepared.examples)
     if problem and may_widen:
         logger.info("Fitting in float64, since %s.", problem)
         prepared, shaped = _prepare_in(model, data, torch.float64, device)
@@ -152,15 +152,17 @@ def _prepare_in(model: nn.Module, data: Data, dtype: torch.dtype, device: torch.
     values = central_values(parameters)
     reads: set[str] = set()
     try:
-        data, probe, shapes = _find_shapes(parameters, values, data, reads)
+        data, examples, shapes = _find_shapes(parameters, values, data, reads)
     except ModelError as error:
         _blame_covariates(parameters, values, data, reads, error)
         raise
-    findings = Check(parameters, shapes, probe, _two_steps_or_more(data, parameters.model)).run()
-    return PreparedModel(parameters, shapes, probe, findings), data
+    findings = Check(parameters, shapes, examples, _two_steps_or_more(data, parameters.model)).run()
+    return PreparedModel(parameters, shapes, examples, findings), data
 
 
-def _find_shapes(parameters: Parameters, values: Tensor, data: Data, reads: set[str]) -> tuple[Data, Probe, Shapes]:
+def _find_shapes(
+    parameters: Parameters, values: Tensor, data: Data, reads: set[str]
+) -> tuple[Data, ExampleInputs, Shapes]:
     """A single column may be a scalar or a vector of one, and `previous_y` has that shape, so try both."""
     given = tuple(data.y.shape[1:])
     candidates = [(), (1,)] if given in ((), (1,)) else [given, ()]
@@ -168,31 +170,33 @@ def _find_shapes(parameters: Parameters, values: Tensor, data: Data, reads: set[
     for event in candidates:
         trial = replace(data, y=data.y.reshape(len(data), -1)[:, : torch.Size(event).numel()].reshape(-1, *event))
         try:
-            probe, shapes, found = _try_shapes(parameters, values, trial, reads)
+            examples, shapes, found = _try_shapes(parameters, values, trial, reads)
         except ModelError as error:
             errors.append(error)
             continue
         if found == event:
-            return data.with_event_shape(found), probe, shapes
+            return data.with_event_shape(found), examples, shapes
         data.with_event_shape(found)  # raises unless it is the next candidate
     raise errors[0] if errors else ModelError("The shape of `observation` changes with that of `step.previous_y`.")
 
 
-def _try_shapes(parameters: Parameters, values: Tensor, data: Data, reads: set[str]) -> tuple[Probe, Shapes, tuple]:
+def _try_shapes(
+    parameters: Parameters, values: Tensor, data: Data, reads: set[str]
+) -> tuple[ExampleInputs, Shapes, tuple]:
     model = parameters.model
     series = _two_steps_or_more(data, model)
     (y, first), (_, later) = series.at(0), series.at(1)
     first._reads = later._reads = reads
-    probe, shapes = draw_probe(parameters, values, first, later)
+    examples, shapes = draw_examples(parameters, values, first, later)
     bound = BoundModel(model, parameters.unflatten(values[:, None]), shapes.state_dtype)
-    with blaming("observation"):
+    with attributing_errors_to("observation"):
         if model.defines("observation_log_prob"):
-            bound.observation_density(y, probe.x, first)
-            return probe, shapes, tuple(y.shape[2:])
-        distribution = bound.distribution("observation", probe.x, first)
+            bound.observation_density(y, examples.x, first)
+            return examples, shapes, tuple(y.shape[2:])
+        distribution = bound.distribution("observation", examples.x, first)
         if distribution.event_shape == y.shape[2:] or len(distribution.batch_shape) > 2:
-            bound.observation_density(y, probe.x, first)
-    return probe, shapes, tuple(distribution.event_shape)
+            bound.observation_density(y, examples.x, first)
+    return examples, shapes, tuple(distribution.event_shape)
 
 
 def _blame_covariates(parameters: Parameters, values: Tensor, data: Data, reads: set[str], error: ModelError) -> None:
@@ -220,8 +224,8 @@ def _two_steps_or_more(data: Data, model: FrozenModel) -> Series:
     return Series.from_data(data, model.dtype, model.device)
 
 
-def _large_states(probe: Probe) -> str | None:
-    size = float(probe.x.double().abs().nan_to_num(0.0).flatten(0, 1).median(0).values.max())
+def _large_states(examples: ExampleInputs) -> str | None:
+    size = float(examples.x.double().abs().nan_to_num(0.0).flatten(0, 1).median(0).values.max())
     return f"the initial state is about {size:.3g}, and float32 is too coarse past 1e6" if size > _LARGE_STATE else None
 
 

@@ -12,7 +12,7 @@ from torch_smc2.errors import DataError, ModelError
 from torch_smc2.model.binding import BoundModel, Shapes
 from torch_smc2.model.checks.methods import Check
 from torch_smc2.model.environment import isolated
-from torch_smc2.model.examples import BATCH, blaming, central_values, draw_probe
+from torch_smc2.model.examples import BATCH, attributing_errors_to, central_values, draw_examples
 from torch_smc2.model.frozen import FrozenModel
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.placement import implied_device, implied_dtype
@@ -52,9 +52,9 @@ def unroll(
     states, observations = [], []
     for index in range(length):
         step = Step(times[None, None, index], None if covariates is None else covariates[None, None, index], y)
-        with blaming("initial" if x is None else "transition"):
+        with attributing_errors_to("initial" if x is None else "transition"):
             x = bound.draw_state(x, step, (count, 1)) if path is None else path[:, index, None]
-        with blaming("observation"):
+        with attributing_errors_to("observation"):
             y = bound.draw_observation(x, step)
         states.append(x)
         observations.append(y)
@@ -78,10 +78,10 @@ def prepare_without_data(model: nn.Module, covariates: Tensor | None) -> Prepare
         (_, first), (_, later) = series.at(0), series.at(1)
         first._reads = later._reads = reads
         try:
-            probe, shapes = draw_probe(parameters, values, first, later)
+            examples, shapes = draw_examples(parameters, values, first, later)
             bound = BoundModel(frozen, parameters.unflatten(values[:, None]), shapes.state_dtype)
-            with Key(4).seeded(frozen.device), blaming("observation"):
-                y = bound.draw_observation(probe.x, first)
+            with Key(4).seeded(frozen.device), attributing_errors_to("observation"):
+                y = bound.draw_observation(examples.x, first)
         except ModelError as error:
             if covariates is None and "covariates" in reads:
                 raise DataError("The model reads `step.covariates`, but no covariates were given.") from error
@@ -90,7 +90,7 @@ def prepare_without_data(model: nn.Module, covariates: Tensor | None) -> Prepare
             continue
         shapes = Shapes(shapes.state, shapes.state_dtype, y.shape[len(BATCH) :])
         series = Series.from_data(Data(y[0, :2].double().cpu().nan_to_num(), rows), frozen.dtype, frozen.device)
-        return PreparedModel(parameters, shapes, probe, Check(parameters, shapes, probe, series).run())
+        return PreparedModel(parameters, shapes, examples, Check(parameters, shapes, examples, series).run())
     raise errors[0]
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torch_smc2.sampler.mixing import Journey
-from torch_smc2.sampler.move_step import Mover
-from torch_smc2.tuning.autocorrelation import JUMP_FLOOR, Odometer, squared_jumps
+from torch_smc2.sampler.mixing import MixingMonitor
+from torch_smc2.sampler.move_step import MoveStep
+from torch_smc2.tuning.autocorrelation import JUMP_FLOOR, Autocorrelation, squared_jumps
 
 _OPENING_STAGES = 5
 # The share of all work that may be lost to trying kernels that are behind.
@@ -19,93 +19,102 @@ _CLEAR_PROMISE = 1.5
 
 @dataclass(frozen=True)
 class Outcome:
-    """`scores` has the kernels that were tried. `starved` says that the stage ended far from its target."""
+    """`scores` has the kernels that were tried. `mixed_poorly` says that the stage ended far from its target."""
 
     scores: dict[int, float]
     travel: float
-    starved: bool
+    mixed_poorly: bool
 
     @property
     def best(self) -> int:
         return max(self.scores, key=self.scores.__getitem__)
 
 
-def move_as_in_paper(mover: Mover, stage: int) -> Outcome:
+def move_as_in_paper(move_step: MoveStep, stage: int) -> Outcome:
     """Botha, Kohn, South and Drovandi's move, with the number of moves extrapolated from the tries."""
-    adaptation, origin = mover.setup.adaptation, mover.position
+    adaptation, origin = move_step.context.adaptation, move_step.position
     test_moves = min(adaptation.test_moves, adaptation.max_moves)
 
     def is_due(kernel: int) -> bool:
-        tuning = mover.tunings[kernel]
-        lag_is_over = stage < _OPENING_STAGES or tuning.idle_stages + 1 >= tuning.handicap
+        tuning = move_step.tunings[kernel]
+        lag_is_over = stage < _OPENING_STAGES or tuning.idle_stages + 1 >= tuning.score_ratio
         return {"always": True, "never": False, "lag": lag_is_over}[adaptation.test_alternates]
 
     jumps = {}
-    for kernel in [0, *filter(is_due, range(1, len(mover.tunings)))]:
-        start = mover.position
-        mover.run(kernel, test_moves)
-        jumps[kernel] = squared_jumps(start, mover.position, mover.geometry).clamp(min=JUMP_FLOOR)
+    for kernel in [0, *filter(is_due, range(1, len(move_step.tunings)))]:
+        start = move_step.position
+        move_step.run(kernel, test_moves)
+        jumps[kernel] = squared_jumps(start, move_step.position, move_step.moments).clamp(min=JUMP_FLOOR)
 
-    scores = {kernel: _least(jump, adaptation.jump_target) / mover.price(kernel) for kernel, jump in jumps.items()}
+    scores = {
+        kernel: _least(jump, adaptation.jump_target) / move_step.score_cost(kernel) for kernel, jump in jumps.items()
+    }
     best = max(scores, key=scores.__getitem__)
     shortfall = adaptation.jump_target - _least(torch.stack(list(jumps.values())).sum(0), adaptation.jump_target)
     wanted = math.ceil(shortfall / (_least(jumps[best], adaptation.jump_target) / test_moves))
-    capped = wanted > max(mover.moves_left, 0)
-    if (remaining := min(wanted, mover.moves_left)) > 0:
-        mover.run(best, remaining)
+    capped = wanted > max(move_step.moves_left, 0)
+    if (remaining := min(wanted, move_step.moves_left)) > 0:
+        move_step.run(best, remaining)
 
-    mover.switch_to(0)
-    mover.learn()
-    _note_tries(mover, scores, reference=0)
-    travel = Odometer(mover.geometry, origin).travel(origin, mover.position)
-    return Outcome(scores, travel, starved=capped and travel < min(adaptation.jump_target, 2) / 2)
+    move_step.switch_to(0)
+    move_step.learn()
+    _note_tries(move_step, scores, reference=0)
+    travel = Autocorrelation(move_step.moments, origin).travel(origin, move_step.position)
+    return Outcome(scores, travel, mixed_poorly=capped and travel < min(adaptation.jump_target, 2) / 2)
 
 
-def move_by_measure(mover: Mover, leader: int, target: float) -> Outcome:
+def move_by_measure(move_step: MoveStep, best_kernel: int, target: float) -> Outcome:
     """Move in rounds, each with the kernel that scores best so far, until the particles have travelled `target`."""
-    adaptation = mover.setup.adaptation
+    adaptation = move_step.context.adaptation
     test_moves = min(adaptation.test_moves, adaptation.max_moves)
-    journey = Journey(mover, target)
+    monitor = MixingMonitor(move_step, target)
 
-    journey.run(leader, test_moves)
-    untried = [] if adaptation.test_alternates == "never" else [k for k in range(len(mover.tunings)) if k != leader]
+    monitor.run(best_kernel, test_moves)
+    untried = (
+        [] if adaptation.test_alternates == "never" else [k for k in range(len(move_step.tunings)) if k != best_kernel]
+    )
     while untried and adaptation.test_alternates == "always":
-        journey.run(untried.pop(0), test_moves)
+        monitor.run(untried.pop(0), test_moves)
 
-    while mover.moves_left > 0 and not journey.has_arrived():
-        best, stalled = journey.best, journey.has_stalled()
-        moves = min(journey.moves_wanted(best), mover.moves_left)
-        outlook = journey.scores[best], moves * mover.move_work(best)
-        if due := [kernel for kernel in untried if stalled or _is_worth_trying(mover, kernel, *outlook)]:
-            untried.remove(due[0])
-            journey.run(due[0], min(test_moves, mover.moves_left))
+    while move_step.moves_left > 0 and not monitor.has_arrived():
+        best, stalled = monitor.best, monitor.has_stalled()
+        moves = min(monitor.moves_wanted(best), move_step.moves_left)
+        outlook = monitor.scores[best], moves * move_step.move_cost(best)
+        if needs_move := [kernel for kernel in untried if stalled or _should_retest(move_step, kernel, *outlook)]:
+            untried.remove(needs_move[0])
+            monitor.run(needs_move[0], min(test_moves, move_step.moves_left))
         elif stalled:
             break
         else:
             # Early estimates of a kernel's pace are rough, so a round is at most a few times what has been seen.
-            journey.run(best, min(moves, 3 * mover.moves[best]))
+            monitor.run(best, min(moves, 3 * move_step.moves[best]))
 
-    mover.switch_to(0)
-    _note_tries(mover, journey.scores, reference=journey.best)
-    return Outcome(journey.scores, journey.travel, starved=journey.fell_short())
+    move_step.switch_to(0)
+    _note_tries(move_step, monitor.scores, reference=monitor.best)
+    return Outcome(monitor.scores, monitor.travel, mixed_poorly=monitor.fell_short())
 
 
-def _is_worth_trying(mover: Mover, kernel: int, best_score: float, work_ahead: float) -> bool:
+def _should_retest(move_step: MoveStep, kernel: int, best_score: float, cost_ahead: float) -> bool:
     """Whether the work that a try is expected to waste is small beside the work done without the kernel."""
-    tuning = mover.tunings[kernel]
-    promise = tuning.pace / mover.price(kernel) / best_score if tuning.pace else 1.0
-    loss = (mover.setup.adaptation.test_moves + 1) * mover.move_work(kernel) * max(1 - promise, _MIN_TRIAL_LOSS)
-    return promise > _CLEAR_PROMISE or loss <= _TRIAL_SHARE * (tuning.idle_work + mover.work + work_ahead)
+    tuning = move_step.tunings[kernel]
+    promise = tuning.sjd_per_move / move_step.score_cost(kernel) / best_score if tuning.sjd_per_move else 1.0
+    loss = (
+        (move_step.context.adaptation.test_moves + 1) * move_step.move_cost(kernel) * max(1 - promise, _MIN_TRIAL_LOSS)
+    )
+    return promise > _CLEAR_PROMISE or loss <= _TRIAL_SHARE * (tuning.idle_cost + move_step.cost + cost_ahead)
 
 
-def _note_tries(mover: Mover, scores: dict[int, float], reference: int) -> None:
-    for kernel, tuning in enumerate(mover.tunings):
+def _note_tries(move_step: MoveStep, scores: dict[int, float], reference: int) -> None:
+    for kernel, tuning in enumerate(move_step.tunings):
         if kernel in scores:
-            pace, handicap = scores[kernel] * mover.price(kernel), scores[reference] / scores[kernel]
-            tuning = replace(tuning, pace=pace, handicap=handicap, idle_stages=0, idle_work=0.0)
+            sjd_per_move, score_ratio = (
+                scores[kernel] * move_step.score_cost(kernel),
+                scores[reference] / scores[kernel],
+            )
+            tuning = replace(tuning, sjd_per_move=sjd_per_move, score_ratio=score_ratio, idle_stages=0, idle_cost=0.0)
         else:
-            tuning = replace(tuning, idle_stages=tuning.idle_stages + 1, idle_work=tuning.idle_work + mover.work)
-        mover.tunings[kernel] = tuning
+            tuning = replace(tuning, idle_stages=tuning.idle_stages + 1, idle_cost=tuning.idle_cost + move_step.cost)
+        move_step.tunings[kernel] = tuning
 
 
 def _least(jumps: torch.Tensor, without_parameters: float) -> float:

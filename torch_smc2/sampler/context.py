@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from torch_smc2.checkpoint.fingerprint import Identity
+from torch_smc2.checkpoint.fingerprint import ModelIdentity
 from torch_smc2.data import Data
 from torch_smc2.engines.memory import check_memory, filter_bytes
 from torch_smc2.engines.protocol import Engine
@@ -15,7 +15,7 @@ from torch_smc2.sampler.adaptation import Adaptation
 from torch_smc2.sampler.progress import Progress
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.settings import check_choice, check_count
-from torch_smc2.tuning.num_particles import CLOUD_RANGE
+from torch_smc2.tuning.num_particles import REWEIGHTING_RANGE
 from torch_smc2.tuning.tuners import Tuner
 
 logger = logging.getLogger("torch_smc2")
@@ -41,13 +41,13 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Setup:
+class RunContext:
     settings: Settings
     kernels: tuple[Kernel, ...]
     tuners: tuple[Tuner, ...]
     engine: Engine
     data: Data
-    identity: Identity
+    identity: ModelIdentity
     ranks: Ranks
     progress: Progress
 
@@ -139,6 +139,6 @@ def check_fit_memory(
         for kernel in kernels
         if isinstance(kernel.num_state_particles, int)
     ]
-    largest = max([*filters, filter_bytes(model, total, CLOUD_RANGE[0], length)])
+    largest = max([*filters, filter_bytes(model, total, REWEIGHTING_RANGE[0], length)])
     needed = total * ((_PATH_COPIES * path + _BLOCK_BYTES * width) // ranks + gathered) + largest
     check_memory(needed, model.device, "num_parameter_particles or num_state_particles, or fit a shorter series")

@@ -5,44 +5,44 @@ from torch_smc2.errors import DataError, warn
 from torch_smc2.sampler.state import State
 
 
-def join_data(held: Data, later: Data, state: State) -> tuple[Data, int]:
-    """All the data to fit, and the row at which `later` begins. `held` may have rows that are not yet taken in."""
+def join_data(fitted: Data, later: Data, state: State) -> tuple[Data, int]:
+    """All the data to fit, and the row at which `later` begins. `fitted` may have rows that are not yet taken in."""
     taken = state.num_observations
     if state.call_start is None:
-        return held.extended(later), len(held)
+        return fitted.extended(later), len(fitted)
 
-    later = held.aligned(later)
-    unfinished = held.tail(state.call_start)
+    later = fitted.aligned(later)
+    unfinished = fitted.tail(state.call_start)
     if later.head(len(unfinished)).same_as(unfinished):
-        return _append(held, state.call_start, later), state.call_start  # the same call again
-    waiting = held.tail(taken)
+        return _append(fitted, state.call_start, later), state.call_start  # the same call again
+    waiting = fitted.tail(taken)
     overlap = min(len(waiting), len(later))
     if not later.head(overlap).same_as(waiting.head(overlap)):
-        if _is_dated_after(later, held):
-            return held.extended(later), len(held)
+        if _is_dated_after(later, fitted):
+            return fitted.extended(later), len(fitted)
         warn(
             f"The last call was cut short with {len(waiting)} observations not taken in, and these data go in their "
             f"place, after the first {taken}. To finish that call, repeat it with the same data."
         )
-    return _append(held, taken, later), taken
+    return _append(fitted, taken, later), taken
 
 
-def is_same_data(held: Data, data: Data) -> bool:
+def is_same_data(fitted: Data, data: Data) -> bool:
     try:
-        return held.same_as(held.aligned(data))
+        return fitted.same_as(fitted.aligned(data))
     except DataError:
         return False
 
 
-def _append(held: Data, rows: int, later: Data) -> Data:
-    return held.head(rows).extended(later) if rows else later
+def _append(fitted: Data, rows: int, later: Data) -> Data:
+    return fitted.head(rows).extended(later) if rows else later
 
 
-def _is_dated_after(later: Data, held: Data) -> bool:
-    if not all(data.times is not None and data.times.are_dates for data in (later, held)):
+def _is_dated_after(later: Data, fitted: Data) -> bool:
+    if not all(data.times is not None and data.times.are_dates for data in (later, fitted)):
         return False
     try:
-        held.extended(later)
+        fitted.extended(later)
     except DataError:
         return False
     return True

@@ -15,15 +15,15 @@ from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.sampler.state import State
 from torch_smc2.tuning import num_particles
 from torch_smc2.tuning.mixture import fit_mixture
-from torch_smc2.tuning.moments import Geometry
-from torch_smc2.tuning.variance import measure_noise
+from torch_smc2.tuning.moments import Moments
+from torch_smc2.tuning.variance import measure_variance_coefficient
 from torch_smc2.weights import along_rows, effective_sample_size, systematic_ancestors, weighted_mean, without_nan
 
 _BATCH, _BATCHES = 500, 8
 _VARIANCE = 1.5
 _SIZE_RANGE = (16, 8192)
 # The sample ends early once it is this precise and has taken this share of the fit's work.
-_GOOD_ERROR, _WORK_SHARE = 0.1, 0.1
+_GOOD_ERROR, _COST_SHARE = 0.1, 0.1
 _MIN_ESS = 10.0
 
 _DISAGREEMENT_Z, _DISAGREEMENT_SD = 4.5, 0.25
@@ -57,17 +57,21 @@ def estimate_evidence(
     position, weights = position.to("cpu", torch.float64), weights.cpu()
     pick_key, noise_key, draw_key = state.key.child(-1).split(3)
     equal = position[systematic_ancestors(weights, len(weights), pick_key.uniform(1, device=weights.device))]
-    geometry = Geometry.fit(position, weights, state.covariance)
-    measured = state.noise > 0 and not state.weighted
-    noise = state.noise if measured else measure_noise(target, equal, state.noise, ranks, noise_key)[0]
-    size = num_particles.clamp(noise / _VARIANCE, *_SIZE_RANGE)
+    moments = Moments.fit(position, weights, state.covariance)
+    measured = state.variance_coefficient > 0 and not state.weighted
+    variance_coefficient = (
+        state.variance_coefficient
+        if measured
+        else measure_variance_coefficient(target, equal, state.variance_coefficient, ranks, noise_key)[0]
+    )
+    size = num_particles.clamp(variance_coefficient / _VARIANCE, *_SIZE_RANGE)
 
-    proposal = fit_mixture(equal, geometry.covariance)
-    sample = _draw_sample(target, proposal, size, _WORK_SHARE * state.work, ranks, draw_key)
+    proposal = fit_mixture(equal, moments.covariance)
+    sample = _draw_sample(target, proposal, size, _COST_SHARE * state.cost, ranks, draw_key)
     if sample.ess < _MIN_ESS:
         return state.log_evidence, math.nan
     if ranks.rank == 0:
-        _compare(sample, geometry, float(weights.square().sum().reciprocal()), engine)
+        _compare(sample, moments, float(weights.square().sum().reciprocal()), engine)
     return float(sample.log_weights.logsumexp(0)) - math.log(len(sample.log_weights)), sample.error
 
 
@@ -75,7 +79,7 @@ def _draw_sample(target: Target, proposal: StudentMixture, size: int, budget: fl
     """Draw from a distribution fitted to the particles, and weight each draw by a fresh filter."""
     model = target.engine.model
     batch = max(_BATCH, ranks.size)
-    batch_work = target.engine.costs.filter(batch // ranks.size, size, target.length)
+    batch_cost = target.engine.costs.filter(batch // ranks.size, size, target.length)
     positions, log_weights = [], []
     for batch_key in key.split(_BATCHES):
         draw_key, filter_key = batch_key.split(2)
@@ -86,12 +90,12 @@ def _draw_sample(target: Target, proposal: StudentMixture, size: int, budget: fl
         positions.append(position.double())
         log_weights.append(without_nan(ranks.read(log_target, batch) - log_proposal))
         sample = _Sample(torch.cat(positions), torch.cat(log_weights))
-        if sample.error < _GOOD_ERROR and len(positions) * batch_work > budget:
+        if sample.error < _GOOD_ERROR and len(positions) * batch_cost > budget:
             break
     return sample
 
 
-def _compare(sample: _Sample, particles: Geometry, ess: float, engine: Engine) -> None:
+def _compare(sample: _Sample, particles: Moments, ess: float, engine: Engine) -> None:
     """Warn if the sample's means differ from the particles' by more than the errors of both allow."""
     weights = sample.log_weights.softmax(0)
     mean = weighted_mean(sample.position, weights)

@@ -7,59 +7,61 @@ import torch
 from torch import Tensor
 
 from torch_smc2.kernels.protocol import Move, Population, Target
-from torch_smc2.kernels.switching import switch_afresh
+from torch_smc2.kernels.switching import switch_fresh
 from torch_smc2.randomness import Key
-from torch_smc2.sampler.context import Setup
-from torch_smc2.tuning.moments import Geometry
-from torch_smc2.tuning.summary import Survey
+from torch_smc2.sampler.context import RunContext
+from torch_smc2.tuning.moments import Moments
+from torch_smc2.tuning.summary import PopulationSummary
 from torch_smc2.tuning.tuners import Tuning
 
 
-class Mover:
+class MoveStep:
     """Kernels are named by their index.
 
     Attributes:
         position: Where the particles of all ranks are now, on the host.
         moves: How many moves each kernel has made.
         filter_size: State particles, summed over the filters run for one parameter particle.
-        work: The nominal time spent.
+        cost: The nominal time spent.
     """
 
     def __init__(
         self,
-        setup: Setup,
+        context: RunContext,
         target: Target,
         population: Population,
         position: Tensor,
-        geometry: Geometry,
+        moments: Moments,
         tunings: tuple[Tuning, ...],
         key: Key,
     ) -> None:
-        self.setup, self.target, self.population, self.position = setup, target, population, position
+        self.context, self.target, self.population, self.position = context, target, population, position
         self.tunings = list(tunings)
         self.moves = [0] * len(tunings)
-        self.filter_size, self.work = 0, 0.0
-        self._key, self._draws = setup.ranks.own(key), 0
+        self.filter_size, self.cost = 0, 0.0
+        self._key, self._draws = context.ranks.own(key), 0
         self._current = 0
         self._accepted = [0.0] * len(tunings)
         self._unlearnt: dict[int, list[tuple[int, Tensor]]] = {}
-        self._take_survey(geometry)
+        self._summarise(moments)
 
     @property
     def moves_left(self) -> int:
-        return self.setup.adaptation.max_moves - sum(self.moves)
+        return self.context.adaptation.max_moves - sum(self.moves)
 
     def acceptance(self, kernel: int) -> float:
         return self._accepted[kernel] / self.moves[kernel] if self.moves[kernel] else math.nan
 
-    def move_work(self, kernel: int) -> float:
+    def move_cost(self, kernel: int) -> float:
         costs = self.target.engine.costs
-        return self.setup.tuners[kernel].work(self.tunings[kernel], costs, self.setup.nominal_count, self.target.length)
+        return self.context.tuners[kernel].cost(
+            self.tunings[kernel], costs, self.context.nominal_count, self.target.length
+        )
 
-    def price(self, kernel: int) -> float:
+    def score_cost(self, kernel: int) -> float:
         """What a kernel's jump is divided by to score it: milliseconds of nominal work, or state particles."""
-        by_cost = self.setup.adaptation.score == "cost"
-        return self.move_work(kernel) / 1e6 if by_cost else self.tunings[kernel].num_state_particles
+        by_cost = self.context.adaptation.score == "cost"
+        return self.move_cost(kernel) / 1e6 if by_cost else self.tunings[kernel].num_state_particles
 
     def run(self, kernel: int, moves: int) -> None:
         """Make `moves` moves with one kernel, and read the outcome from the device once."""
@@ -73,23 +75,23 @@ class Mover:
             self.population, statistics = move.apply(self.population, self.target, self._next_key())
             totals = [totals[0] + statistics] if totals else [statistics]
             self._charge(kernel)
-            self.setup.progress.moved(self.setup.kernels[kernel], self.acceptance(kernel))
+            self.context.progress.moved(self.context.kernels[kernel], self.acceptance(kernel))
 
         dimension = self.position.shape[1]
-        both = self.setup.ranks.read(torch.cat([self.population.position.double(), *totals], -1), self.setup.total)
+        both = self.context.ranks.read(torch.cat([self.population.position.double(), *totals], -1), self.context.total)
         self.position, total = both[:, :dimension], both[:, dimension:].mean(0)
         self.moves[kernel] += moves
-        self._accepted[kernel] += moves * self.setup.tuners[kernel].acceptance((total / moves).tolist())
+        self._accepted[kernel] += moves * self.context.tuners[kernel].acceptance((total / moves).tolist())
         self._unlearnt.setdefault(kernel, []).append((moves, total))
-        self.setup.progress.moved(self.setup.kernels[kernel], self.acceptance(kernel), count=0)
+        self.context.progress.moved(self.context.kernels[kernel], self.acceptance(kernel), count=0)
 
     def switch_to(self, kernel: int) -> None:
         if kernel == self._current:
             return
         self.population = self.population.without_estimate()
-        if self.setup.adaptation.switch == "fresh":
+        if self.context.adaptation.switch == "fresh":
             old, new = self._move(self._current), self._move(kernel)
-            self.population, size = switch_afresh(self.population, old, new, self.target, self._next_key())
+            self.population, size = switch_fresh(self.population, old, new, self.target, self._next_key())
             self.filter_size += size
         self._current = kernel
 
@@ -97,36 +99,36 @@ class Mover:
         """Adapt the settings of each kernel that has moved since the last call."""
         for kernel, runs in self._unlearnt.items():
             mean = torch.stack([total for _, total in runs]).sum(0) / sum(moves for moves, _ in runs)
-            self.tunings[kernel] = self.setup.tuners[kernel].adapted(self.tunings[kernel], mean.tolist())
+            self.tunings[kernel] = self.context.tuners[kernel].adapted(self.tunings[kernel], mean.tolist())
             self._moves.pop(kernel, None)
         self._unlearnt.clear()
 
     def refit(self) -> None:
         """Fit the proposals anew to where the particles are now."""
-        self._take_survey(Geometry.fit(self.position, None, self.geometry.covariance))
+        self._summarise(Moments.fit(self.position, None, self.moments.covariance))
 
-    def _take_survey(self, geometry: Geometry) -> None:
-        self.geometry, self.work_at_survey = geometry, self.work
-        rows, temperature = self.setup.ranks.rows(self.setup.total), self.target.temperature
+    def _summarise(self, moments: Moments) -> None:
+        self.moments, self.cost_at_summary = moments, self.cost
+        rows, temperature = self.context.ranks.rows(self.context.total), self.target.temperature
         # Bound to these values and not to `self`: a cycle would keep the paths alive until garbage is collected.
-        gradient = partial(_read_gradient, self.setup, self.target, self.population)
-        self._survey = Survey(geometry, self.position, rows, temperature, gradient)
+        gradient = partial(_read_gradient, self.context, self.target, self.population)
+        self._summary = PopulationSummary(moments, self.position, rows, temperature, gradient)
         self._moves: dict[int, Move] = {}
 
     def _move(self, kernel: int) -> Move:
         if kernel not in self._moves:
-            self._moves[kernel] = self.setup.tuners[kernel].move(self.tunings[kernel], self._survey)
+            self._moves[kernel] = self.context.tuners[kernel].move(self.tunings[kernel], self._summary)
         return self._moves[kernel]
 
     def _charge(self, kernel: int) -> None:
         self.filter_size += self.tunings[kernel].num_state_particles
-        self.work += self.move_work(kernel)
+        self.cost += self.move_cost(kernel)
 
     def _next_key(self) -> Key:
         self._draws += 1
         return self._key.child(self._draws)
 
 
-def _read_gradient(setup: Setup, target: Target, population: Population) -> Tensor:
+def _read_gradient(context: RunContext, target: Target, population: Population) -> Tensor:
     found = target.engine.density(population.position, population.path, target.temperature)
-    return setup.ranks.read(found.gradient, setup.total)
+    return context.ranks.read(found.gradient, context.total)

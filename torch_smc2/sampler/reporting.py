@@ -6,21 +6,21 @@ from torch import nn
 
 from torch_smc2.errors import warn
 from torch_smc2.results.posterior import Fit, Posterior
-from torch_smc2.sampler.context import Setup
+from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.evidence import estimate_evidence
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.sampler.state import State
 
 
-def with_evidence(state: State, setup: Setup) -> State:
+def with_evidence(state: State, context: RunContext) -> State:
     if state.evidence is not None:
         return state
-    position, log_weights = (setup.ranks.gather(rows, setup.total) for rows in (state.position, state.log_weights))
-    evidence = estimate_evidence(state, setup.engine, setup.ranks, position, log_weights.softmax(0))
+    position, log_weights = (context.ranks.gather(rows, context.total) for rows in (state.position, state.log_weights))
+    evidence = estimate_evidence(state, context.engine, context.ranks, position, log_weights.softmax(0))
     return replace(state, evidence=evidence)
 
 
-def make_posterior(state: State, setup: Setup, live_model: nn.Module) -> Posterior:
+def make_posterior(state: State, context: RunContext, live_model: nn.Module) -> Posterior:
     """`state` holds the particles of all ranks."""
     if state.temperature < 1:
         warn(
@@ -30,14 +30,14 @@ def make_posterior(state: State, setup: Setup, live_model: nn.Module) -> Posteri
     position, weights = state.position, state.log_weights.softmax(0)
     fit = Fit(
         live_model=live_model,
-        model=setup.model,
-        data=setup.data.head(state.num_observations),
-        values=setup.engine.constrain(position)[0],
+        model=context.model,
+        data=context.data.head(state.num_observations),
+        values=context.engine.constrain(position)[0],
         paths=state.paths,
         weights=weights,
         filtered=state.filtered,
         # One rank alone may ask for it, so a late estimate must not wait for the others.
-        evidence=lambda: state.evidence or estimate_evidence(state, setup.engine, Ranks(), position, weights),
+        evidence=lambda: state.evidence or estimate_evidence(state, context.engine, Ranks(), position, weights),
         key=state.key.child(-2),
     )
-    return Posterior(fit, state.history, setup.kernels, state.filter_cost, setup.engine.name)
+    return Posterior(fit, state.history, context.kernels, state.filter_cost, context.engine.name)

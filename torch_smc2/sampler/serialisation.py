@@ -19,38 +19,38 @@ from torch_smc2.kernels import Kernel
 from torch_smc2.model.known_values import first_mismatch, portable_values
 from torch_smc2.results.stage import Stage
 from torch_smc2.sampler.adaptation import Adaptation
-from torch_smc2.sampler.context import Settings, Setup
+from torch_smc2.sampler.context import RunContext, Settings
 from torch_smc2.sampler.state import State
 from torch_smc2.tuning.tuners import Tuning
 
 _SHARDED = ("position", "paths", "log_weights", "log_likelihood")
 
 
-def gathered(state: State, setup: Setup, everywhere: bool = True) -> State:
+def gathered(state: State, context: RunContext, everywhere: bool = True) -> State:
     """The state with the particles of all ranks, which must all call this. Without `everywhere`, on rank 0 alone."""
-    if setup.ranks.size == 1:
+    if context.ranks.size == 1:
         return state
     local = {**{name: getattr(state, name) for name in _SHARDED}, "paths": state.paths.whole()}
     whole: dict[str, Any] = {
-        name: setup.ranks.gather(rows, setup.total, everywhere) for name, rows in local.items() if rows is not None
+        name: context.ranks.gather(rows, context.total, everywhere) for name, rows in local.items() if rows is not None
     }
     return replace(state, **{**whole, "paths": Chunks.of(whole["paths"])})
 
 
-def save(state: State, setup: Setup) -> Checkpoint:
+def save(state: State, context: RunContext) -> Checkpoint:
     """Describe a fit in tensors and plain values. `state` holds the particles of all ranks."""
     saved = _save_state(state)
     return {
         "library": schema.LIBRARY,
         "format": schema.FORMAT,
-        "settings": save_settings(setup.settings, setup.kernels),
+        "settings": save_settings(context.settings, context.kernels),
         "model": {
-            "dtype": str(setup.model.dtype).removeprefix("torch."),
-            "shapes": fingerprint.describe_shapes(setup.model),
-            "known_values": deepcopy(setup.identity.values),
-            "probe": fingerprint.probe(setup.identity, setup.model, setup.data, saved),
+            "dtype": str(context.model.dtype).removeprefix("torch."),
+            "shapes": fingerprint.describe_shapes(context.model),
+            "known_values": deepcopy(context.identity.values),
+            "probe": fingerprint.compute_fingerprint(context.identity, context.model, context.data, saved),
         },
-        "data": setup.data.to_plain(),
+        "data": context.data.to_plain(),
         "state": saved,
     }
 
@@ -82,18 +82,18 @@ def _save_state(state: State) -> SavedState:
         "filtered": None if state.filtered is None else _copy(state.filtered.whole()),
         "covariance": _copy(state.covariance),
         "tunings": [_save_tuning(tuning) for tuning in state.tunings],
-        "cloud_size": state.cloud_size,
+        "cloud_size": state.reweighting_size,
         "counter": state.counter,
         "num_observations": state.num_observations,
         "temperature": state.temperature,
         "weighted": state.weighted,
-        "due": state.due,
+        "due": state.needs_move,
         "log_evidence": state.log_evidence,
-        "noise": state.noise,
-        "leader": state.leader,
+        "noise": state.variance_coefficient,
+        "leader": state.best_kernel,
         "history": [_pick(stage, schema.SavedStage.__annotations__) for stage in state.history],
         "filter_cost": state.filter_cost,
-        "work": state.work,
+        "work": state.cost,
         "warned": state.warned,
         "call_start": state.call_start,
         "evidence": state.evidence,
@@ -110,18 +110,18 @@ def _load_state(saved: SavedState, device: torch.device) -> State:
         filtered=None if saved["filtered"] is None else Chunks.of(_copy(saved["filtered"])),
         covariance=_copy(saved["covariance"]),
         tunings=tuple(map(_load_tuning, saved["tunings"])),
-        cloud_size=saved["cloud_size"],
+        reweighting_size=saved["cloud_size"],
         counter=saved["counter"],
         num_observations=saved["num_observations"],
         temperature=saved["temperature"],
         weighted=saved["weighted"],
-        due=saved["due"],
+        needs_move=saved["due"],
         log_evidence=saved["log_evidence"],
-        noise=saved["noise"],
-        leader=saved["leader"],
+        variance_coefficient=saved["noise"],
+        best_kernel=saved["leader"],
         history=tuple(Stage(**{name: _one_nan(value) for name, value in item.items()}) for item in saved["history"]),
         filter_cost=saved["filter_cost"],
-        work=saved["work"],
+        cost=saved["work"],
         warned=saved["warned"],
         call_start=saved["call_start"],
         evidence=saved["evidence"],
@@ -133,10 +133,10 @@ def _save_tuning(tuning: Tuning) -> SavedTuning:
         "num_state_particles": tuning.num_state_particles,
         "squared_steps": tuning.squared_steps,
         "independent_share": tuning.independent_share,
-        "pace": tuning.pace,
-        "handicap": tuning.handicap,
+        "pace": tuning.sjd_per_move,
+        "handicap": tuning.score_ratio,
         "idle_stages": tuning.idle_stages,
-        "idle_work": tuning.idle_work,
+        "idle_work": tuning.idle_cost,
     }
 
 
@@ -145,10 +145,10 @@ def _load_tuning(saved: SavedTuning) -> Tuning:
         num_state_particles=saved["num_state_particles"],
         squared_steps=saved["squared_steps"],
         independent_share=saved["independent_share"],
-        pace=saved["pace"],
-        handicap=saved["handicap"],
+        sjd_per_move=saved["pace"],
+        score_ratio=saved["handicap"],
         idle_stages=saved["idle_stages"],
-        idle_work=saved["idle_work"],
+        idle_cost=saved["idle_work"],
     )
 
 
@@ -193,32 +193,34 @@ def check_known_values(saved: Checkpoint, model: nn.Module) -> None:
         raise CheckpointError(f"The saved state belongs to another model: the prior or known value `{name}` differs.")
 
 
-def load_state(saved: Checkpoint, setup: Setup) -> State:
+def load_state(saved: Checkpoint, context: RunContext) -> State:
     """Read the state of all ranks' particles, or raise a `CheckpointError` if it is another model's."""
-    model, state = setup.model, saved["state"]
+    model, state = context.model, saved["state"]
     then, now = saved["model"]["shapes"], fingerprint.describe_shapes(model)
     if then != now:
         raise CheckpointError(f"The saved state belongs to a model with the shapes {then}, but this one has {now}.")
-    _check_members(state, setup)
+    _check_members(state, context)
     probed = saved["model"]["probe"]
-    fingerprint.check_probe(probed, fingerprint.probe(setup.identity, model, setup.data, state, like=probed))
+    fingerprint.check_fingerprint(
+        probed, fingerprint.compute_fingerprint(context.identity, model, context.data, state, like=probed)
+    )
     return _load_state(state, model.device)
 
 
-def shard(whole: State, setup: Setup) -> State:
+def shard(whole: State, context: RunContext) -> State:
     """This rank's part of a state that holds the particles of all."""
-    if setup.ranks.size == 1:
+    if context.ranks.size == 1:
         return whole
-    rows, members = setup.ranks.rows(setup.total), {name: getattr(whole, name) for name in _SHARDED}
+    rows, members = context.ranks.rows(context.total), {name: getattr(whole, name) for name in _SHARDED}
     members["paths"] = whole.paths.whole()
     own: dict[str, Any] = {name: value[rows].clone() for name, value in members.items() if value is not None}
     return replace(whole, **{**own, "paths": Chunks.of(own["paths"])})
 
 
-def _check_members(members: Any, setup: Setup) -> None:
+def _check_members(members: Any, context: RunContext) -> None:
     """Compiled code trusts these shapes, and a `state_dict` has no digest to vouch for them."""
-    model, total, length = setup.model, setup.total, members["num_observations"]
-    if length > len(setup.data) or len(members["tunings"]) != len(setup.kernels):
+    model, total, length = context.model, context.total, members["num_observations"]
+    if length > len(context.data) or len(members["tunings"]) != len(context.kernels):
         raise ValueError("its parts do not belong together")
     shapes = {
         "position": (total, model.parameters.dimension),

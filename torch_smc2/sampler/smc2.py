@@ -23,9 +23,9 @@ from torch_smc2.results.posterior import Posterior
 from torch_smc2.results.stage import Stage
 from torch_smc2.sampler import serialisation
 from torch_smc2.sampler.adaptation import Adaptation
-from torch_smc2.sampler.context import Setup, check_settings
+from torch_smc2.sampler.context import RunContext, check_settings
 from torch_smc2.sampler.continuation import is_same_data
-from torch_smc2.sampler.initialisation import Held, Request
+from torch_smc2.sampler.initialisation import SamplerConfig, Snapshot
 from torch_smc2.sampler.ranks import GroupRanks, Ranks
 from torch_smc2.sampler.reporting import make_posterior, with_evidence
 from torch_smc2.sampler.schedule import advance, draw_from_prior
@@ -81,11 +81,11 @@ class SMC2:
         home = placement[0] or implied_device(model)
         self._ranks = Ranks() if process_group is None else GroupRanks(process_group, home)
         settings = check_settings(kernels, num_parameter_particles, schedule, adaptation, self._ranks.size)
-        self._request = Request(model, settings, engine, *placement, check_seed(seed), self._ranks)
+        self._config = SamplerConfig(model, settings, engine, *placement, check_seed(seed), self._ranks)
         self._callback = callback
         self._shows_progress = bool(progress) and self._ranks.rank == 0
         self._checkpoint = None if checkpoint is None else Path(checkpoint).expanduser().absolute()
-        self._held: Held | None = None
+        self._snapshot: Snapshot | None = None
         self._posterior: tuple[State, Posterior] | None = None
 
     def run(self, y: Any, covariates: Any = None) -> Posterior:
@@ -98,25 +98,25 @@ class SMC2:
         with self._ranks.together():
             with isolated():
                 data = self._read("run", y, covariates)
-                state, setup, _ = self._resume_run(data) or self._request.start(data)
-            return self._advance(replace(state, call_start=0), setup, is_run=True)
+                state, context, _ = self._resume_run(data) or self._config.start(data)
+            return self._advance(replace(state, call_start=0), context, is_run=True)
 
     def update(self, y: Any, covariates: Any = None) -> Posterior:
         """Take in further observations, or the first, without starting again. The arguments are those of `run`."""
         with self._ranks.together():
             with isolated():
                 data = self._read("update", y, covariates)
-                held = self._held or self._read_checkpoint(data)
-                state, setup, _ = self._request.extend(held, data) if held else self._request.start(data)
-            return self._advance(state, setup, is_run=False)
+                snapshot = self._snapshot or self._read_checkpoint(data)
+                state, context, _ = self._config.extend(snapshot, data) if snapshot else self._config.start(data)
+            return self._advance(state, context, is_run=False)
 
     @property
     def posterior(self) -> Posterior:
         """The posterior so far: also after loading, an interrupt or a `CollapseError`, or from the checkpoint."""
         with isolated():
-            whole, setup = self._whole()
+            whole, context = self._whole()
             if self._posterior is None or self._posterior[0] is not whole:
-                self._posterior = whole, make_posterior(whole, setup, self._request.model)
+                self._posterior = whole, make_posterior(whole, context, self._config.model)
             return self._posterior[1]
 
     def get_samples(self, num_samples: int | None = None) -> dict[str, Tensor]:
@@ -151,128 +151,134 @@ class SMC2:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict` of the same model and settings, on any device, engine or number of ranks."""
         with isolated():
-            self._hold(self._request.load(state))
+            self._keep(self._config.load(state))
 
     def _read(self, call: str, y: Any, covariates: Any) -> Data:
         data = read_data(y, covariates)
-        self._request.agree(
+        self._config.agree(
             ("data", DataError, [data.y, data.covariates]),
-            ("calls, checkpoints or earlier fits", ValueError, [call, self._checkpoint is None, self._held is None]),
+            (
+                "calls, checkpoints or earlier fits",
+                ValueError,
+                [call, self._checkpoint is None, self._snapshot is None],
+            ),
         )
         return data
 
-    def _advance(self, state: State, setup: Setup, is_run: bool) -> Posterior:
+    def _advance(self, state: State, context: RunContext, is_run: bool) -> Posterior:
         """Step to the end of the data. The user's callback runs in the user's own surroundings."""
         with isolated():
-            self._request.check_ranks_agree(setup, state)
+            self._config.check_ranks_agree(context, state)
             if self._checkpoint and self._ranks.rank == 0:
                 files.check_writable(self._checkpoint)
-        self._commit(Held(state, setup))
-        steps = advance(state, setup, end_with_move=is_run)
-        with self._reporting(state, setup):
-            while (following := self._step(steps, state, setup)) is not None:
+        self._commit(Snapshot(state, context))
+        steps = advance(state, context, end_with_move=is_run)
+        with self._reporting(state, context):
+            while (following := self._step(steps, state, context)) is not None:
                 stage_ended, state = len(following.history) > len(state.history), following
                 if stage_ended:
-                    self._write_checkpoint(Held(state, setup))
+                    self._write_checkpoint(Snapshot(state, context))
                     if self._callback:
                         self._callback(state.history[-1])
             with isolated():
-                state = with_evidence(state, setup) if is_run else state
-        return self._finish(state, setup)
+                state = with_evidence(state, context) if is_run else state
+        return self._finish(state, context)
 
-    def _step(self, steps: Iterator[State], state: State, setup: Setup) -> State | None:
+    def _step(self, steps: Iterator[State], state: State, context: RunContext) -> State | None:
         try:
             with isolated():
                 following = next(steps, None)
         except CollapseError:
-            self._drop_waiting_data(state, setup)
+            self._drop_waiting_data(state, context)
             raise
         if following is not None:
-            self._commit(Held(following, setup))
-            setup.progress.reached(following)
+            self._commit(Snapshot(following, context))
+            context.progress.reached(following)
         return following
 
-    def _drop_waiting_data(self, state: State, setup: Setup) -> None:
+    def _drop_waiting_data(self, state: State, context: RunContext) -> None:
         if state.temperature < 1:
             with isolated():
-                state = draw_from_prior(setup, state.seed)
+                state = draw_from_prior(context, state.seed)
         # With none taken in, the data stay to give a saved state its shapes, and the next `update` starts afresh.
-        self._finish(state, replace(setup, data=setup.data.head(state.num_observations or len(setup.data))))
+        self._finish(state, replace(context, data=context.data.head(state.num_observations or len(context.data))))
 
-    def _finish(self, state: State, setup: Setup) -> Posterior:
+    def _finish(self, state: State, context: RunContext) -> Posterior:
         """The call counts as finished last of all, so that repeating it after any failure adds nothing twice."""
         state = replace(state, call_start=None)
         with isolated():
-            whole = serialisation.gathered(state, setup)
-            posterior = make_posterior(whole, setup, self._request.model)
+            whole = serialisation.gathered(state, context)
+            posterior = make_posterior(whole, context, self._config.model)
         if state.num_observations:
-            self._write_checkpoint(Held(state, setup, whole))
-        self._commit(Held(state, setup, whole))
+            self._write_checkpoint(Snapshot(state, context, whole))
+        self._commit(Snapshot(state, context, whole))
         self._posterior = whole, posterior
         return posterior
 
     @contextmanager
-    def _reporting(self, state: State, setup: Setup) -> Iterator[None]:
+    def _reporting(self, state: State, context: RunContext) -> Iterator[None]:
         if self._shows_progress:
-            setup.progress.open(len(setup.data))
-            setup.progress.reached(state)
+            context.progress.open(len(context.data))
+            context.progress.reached(state)
         try:
             yield
         finally:
-            setup.progress.close()
+            context.progress.close()
 
-    def _resume_run(self, data: Data) -> Held | None:
-        held = self._held
-        if held is not None and held.state.call_start == 0:
-            unchanged = self._request.changed_value(held.setup) is None
-            if unchanged and is_same_data(held.setup.data, data):
-                return held
-        held = self._read_checkpoint(data)
-        if held is not None and not is_same_data(held.setup.data, data):
+    def _resume_run(self, data: Data) -> Snapshot | None:
+        snapshot = self._snapshot
+        if snapshot is not None and snapshot.state.call_start == 0:
+            unchanged = self._config.changed_value(snapshot.context) is None
+            if unchanged and is_same_data(snapshot.context.data, data):
+                return snapshot
+        snapshot = self._read_checkpoint(data)
+        if snapshot is not None and not is_same_data(snapshot.context.data, data):
             raise CheckpointError(
-                f"The checkpoint {self._checkpoint} holds a fit to other data, of {len(held.setup.data)} observations. "
-                "Use `update` to add to it, or another path to fit afresh."
+                f"The checkpoint {self._checkpoint} holds a fit to other data, of {len(snapshot.context.data)} "
+                "observations. Use `update` to add to it, or another path to fit afresh."
             )
-        return held
+        return snapshot
 
-    def _whole(self) -> tuple[State, Setup]:
+    def _whole(self) -> tuple[State, RunContext]:
         """After a call that finished or collapsed, and after loading, this needs no other rank."""
-        held = self._held or self._read_checkpoint(None)
-        if held is None:
+        snapshot = self._snapshot or self._read_checkpoint(None)
+        if snapshot is None:
             raise SMC2Error("There is no fit yet. Call `run`, `update` or `load_state_dict` first.")
-        whole = held.whole or serialisation.gathered(held.state, held.setup)
-        self._hold(held._replace(whole=whole))
-        return whole, held.setup
+        whole = snapshot.whole or serialisation.gathered(snapshot.state, snapshot.context)
+        self._keep(snapshot._replace(whole=whole))
+        return whole, snapshot.context
 
-    def _commit(self, held: Held) -> None:
-        self._ranks.in_step(lambda: self._hold(held))
+    def _commit(self, snapshot: Snapshot) -> None:
+        self._ranks.in_step(lambda: self._keep(snapshot))
 
-    def _hold(self, held: Held) -> None:
-        if self._posterior is not None and self._posterior[0] is not held.whole:
+    def _keep(self, snapshot: Snapshot) -> None:
+        if self._posterior is not None and self._posterior[0] is not snapshot.whole:
             self._posterior = None
-        self._request = replace(self._request, device=held.setup.model.device, dtype=held.setup.model.dtype)
-        self._held = held
+        self._config = replace(self._config, device=snapshot.context.model.device, dtype=snapshot.context.model.dtype)
+        self._snapshot = snapshot
 
-    def _read_checkpoint(self, data: Data | None) -> Held | None:
+    def _read_checkpoint(self, data: Data | None) -> Snapshot | None:
         if self._checkpoint is None:
             return None
         content = self._ranks.broadcast(files.read_bytes(self._checkpoint) if self._ranks.rank == 0 else None)
         if content is None:
             return None
-        saved, seed = files.decode(content, self._checkpoint), self._request.seed
+        saved, seed = files.decode(content, self._checkpoint), self._config.seed
         try:
-            held = self._request.load(saved, data)
-            if seed not in (None, held.state.seed):
-                raise CheckpointError(f"The state was saved with seed={held.state.seed}, but this sampler has {seed}.")
+            snapshot = self._config.load(saved, data)
+            if seed not in (None, snapshot.state.seed):
+                raise CheckpointError(
+                    f"The state was saved with seed={snapshot.state.seed}, but this sampler has {seed}."
+                )
         except CheckpointError as error:
             raise CheckpointError(
                 f"The checkpoint {self._checkpoint} was refused and left as it is. {error}"
             ) from error
-        return held
+        return snapshot
 
-    def _write_checkpoint(self, held: Held) -> None:
+    def _write_checkpoint(self, snapshot: Snapshot) -> None:
         if self._checkpoint is not None:
             with isolated():
-                whole = held.whole or serialisation.gathered(held.state, held.setup, everywhere=False)
+                whole = snapshot.whole or serialisation.gathered(snapshot.state, snapshot.context, everywhere=False)
                 if self._ranks.rank == 0:
-                    files.write(serialisation.save(whole, held.setup), self._checkpoint)
+                    files.write(serialisation.save(whole, snapshot.context), self._checkpoint)

@@ -20,15 +20,15 @@ class State:
         counter: With the seed, all the random state.
         temperature: Below 1 until tempering ends.
         weighted: Whether the particles have been reweighted since the last move.
-        due: Whether they must be resampled and moved before anything else.
+        needs_move: Whether they must be resampled and moved before anything else.
         log_evidence: The running estimate.
         filtered: `(1, T, 1 + 2 * state size)`: each step's log-predictive, mean and standard deviation. `None` after
             tempering.
         covariance: That of the last stage, for a collapsed population to fall back on.
-        noise: Of the likelihood at the last stage (see `tuning.sizes`); 0 where no size is automatic.
-        cloud_size: How many state particles reweight each parameter particle, where that is tuned.
-        leader: The kernel that won the last stage.
-        work: The nominal time spent so far, by the engine's cost model.
+        variance_coefficient: Of the likelihood at the last stage (see `tuning.sizes`); 0 where no size is automatic.
+        reweighting_size: How many state particles reweight each parameter particle, where that is tuned.
+        best_kernel: The kernel that won the last stage.
+        cost: The nominal time spent so far, by the engine's cost model.
         warned: The kinds of warning that have been given.
         call_start: The first row of the data of a call that has not finished.
         evidence: The final estimate and its standard error, once made.
@@ -43,18 +43,18 @@ class State:
     filtered: Chunks | None
     covariance: Tensor
     tunings: tuple[Tuning, ...]
-    cloud_size: int
+    reweighting_size: int
     counter: int = 0
     num_observations: int = 0
     temperature: float = 1.0
     weighted: bool = False
-    due: bool = False
+    needs_move: bool = False
     log_evidence: float = 0.0
-    noise: float = 0.0
-    leader: int = 0
+    variance_coefficient: float = 0.0
+    best_kernel: int = 0
     history: tuple[Stage, ...] = ()
     filter_cost: int = 0
-    work: float = 0.0
+    cost: float = 0.0
     warned: tuple[str, ...] = ()
     call_start: int | None = None
     evidence: tuple[float, float] | None = None

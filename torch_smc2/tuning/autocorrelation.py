@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_smc2.openmp import one_thread
-from torch_smc2.tuning.moments import Geometry
+from torch_smc2.tuning.moments import Moments
 
 JUMP_FLOOR = 0.001
 _SQUEEZE, _LEAST_SPREAD = 2.0, 0.1
 
 
-class Odometer:
+class Autocorrelation:
     """Measures along each parameter and each whitened axis, and reports the one that has moved least.
 
     The tails are squeezed in first. Otherwise a few particles far out, such as those with a scale near zero, would
@@ -20,8 +20,8 @@ class Odometer:
     """
 
     @one_thread()
-    def __init__(self, geometry: Geometry, position: Tensor) -> None:
-        axes = torch.cat([geometry.whitener, torch.diag(geometry.covariance.diagonal().rsqrt())]).T
+    def __init__(self, moments: Moments, position: Tensor) -> None:
+        axes = torch.cat([moments.whitener, torch.diag(moments.covariance.diagonal().rsqrt())]).T
         self.centre = position.median(0).values
         # After a collapse the particles have no spread of their own, and that of the geometry stands in.
         spread = ((position - self.centre) @ axes).abs().mean(0).clamp(min=_LEAST_SPREAD)
@@ -60,6 +60,6 @@ def noise_floor(count: int) -> float:
 
 
 @one_thread()
-def squared_jumps(start: Tensor, end: Tensor, geometry: Geometry) -> Tensor:
+def squared_jumps(start: Tensor, end: Tensor, moments: Moments) -> Tensor:
     """The paper's measure: the mean squared jump along each whitened axis."""
-    return ((end - start) @ geometry.symmetric_whitener()).square().mean(0)
+    return ((end - start) @ moments.symmetric_whitener()).square().mean(0)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_smc2.kernels.proposals import StudentMixture
 from torch_smc2.openmp import one_thread
-from torch_smc2.tuning.moments import Geometry
+from torch_smc2.tuning.moments import Moments
 
 MAX_COMPONENTS = 5
 _PARTICLES_FOR_A_DIMENSION = 15
@@ -19,7 +19,7 @@ _RIDGE = 1e-6
 @one_thread()
 def fit_mixture(position: Tensor, fallback: Tensor) -> StudentMixture:
     """Fit equally weighted positions, with as many components as their number can support."""
-    whole = Geometry.fit(position, None, fallback)
+    whole = Moments.fit(position, None, fallback)
     position = position[:: -(-len(position) // _MAX_PARTICLES)]
     dimension = position.shape[1]
     distinct = 1 + int((position[1:] != position[:-1]).any(-1).sum())  # resampling leaves copies side by side
@@ -37,9 +37,9 @@ def fit_mixture(position: Tensor, fallback: Tensor) -> StudentMixture:
     )
 
 
-def single_component(geometry: Geometry) -> StudentMixture:
-    mean = geometry.mean
-    return StudentMixture.of(mean.new_ones(1), mean[None], geometry.root[None], geometry.whitener[None])
+def single_component(moments: Moments) -> StudentMixture:
+    mean = moments.mean
+    return StudentMixture.of(mean.new_ones(1), mean[None], moments.root[None], moments.whitener[None])
 
 
 def _split(position: Tensor, components: int) -> Tensor:

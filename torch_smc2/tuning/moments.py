@@ -13,7 +13,7 @@ _EIGENVALUE_FLOOR = 1e-12
 
 
 @dataclass(frozen=True)
-class Geometry:
+class Moments:
     """A mean and a covariance, with `root @ root.T` equal to the covariance and `whitener` the inverse of `root`."""
 
     mean: Tensor
@@ -23,7 +23,7 @@ class Geometry:
 
     @classmethod
     @one_thread()
-    def from_moments(cls, mean: Tensor, covariance: Tensor) -> "Geometry":
+    def from_moments(cls, mean: Tensor, covariance: Tensor) -> "Moments":
         # Scales may differ by 1e9, so only the correlations are decomposed.
         scale, eigenvalues, axes = _decompose(covariance)
         lengths = eigenvalues.clamp(min=_EIGENVALUE_FLOOR).sqrt()
@@ -31,7 +31,7 @@ class Geometry:
 
     @classmethod
     @one_thread()
-    def fit(cls, position: Tensor, weights: Tensor | None, fallback: Tensor) -> "Geometry":
+    def fit(cls, position: Tensor, weights: Tensor | None, fallback: Tensor) -> "Moments":
         """No move leaves a singular covariance, so a collapsed population is widened by `fallback`."""
         weights = position.new_full((len(position),), 1 / len(position)) if weights is None else weights
         mean = weighted_mean(position, weights)
@@ -53,7 +53,7 @@ class Geometry:
 
 
 @one_thread()
-def curvature(gradient: Tensor, geometry: Geometry) -> Tensor:
+def curvature(gradient: Tensor, moments: Moments) -> Tensor:
     """The typical precision of the parameters given a path: the covariance of the gradients, outliers held in."""
     gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
     centred = gradient - gradient.median(0).values
@@ -62,7 +62,7 @@ def curvature(gradient: Tensor, geometry: Geometry) -> Tensor:
     excess = (centred / scale).square().sum(-1, keepdim=True) / (dimension + 3 * (2 * dimension) ** 0.5)
     held = centred / excess.clamp(min=1).sqrt()
     # Given a path the parameters are no more spread out than overall, which bounds a flat direction.
-    return held.T @ held / len(held) + geometry.whitener.T @ geometry.whitener / 4
+    return held.T @ held / len(held) + moments.whitener.T @ moments.whitener / 4
 
 
 def _decompose(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:

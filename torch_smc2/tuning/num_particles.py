@@ -17,9 +17,9 @@ REPEATS = 4
 FIRST_SIZE = 32
 MIN_SIZE = 8
 MAX_SIZE = 16_384
-FIRST_CLOUD = 128
-CLOUD_RANGE = (32, 1024)
-PROBE_RANGE = (16, 2048)
+FIRST_REWEIGHTING_SIZE = 128
+REWEIGHTING_RANGE = (32, 1024)
+PILOT_RANGE = (16, 2048)
 
 PMMH_VARIANCE = 1.25
 # The history of the 16 filters that a CPU thread runs at once stays within this.
@@ -51,12 +51,12 @@ def size_cap(model: PreparedModel, length: int) -> int:
     return clamp(HISTORY_BYTES // (16 * history_bytes(model, 1, length)), MIN_SIZE, MAX_SIZE)
 
 
-def marginal_size(noise: float, overhead: float) -> float:
+def pmmh_size(variance_coefficient: float, overhead: float) -> float:
     """The size that gives the aimed-at variance, or more where a move's `overhead` in particles makes them cheap.
 
     It minimises (overhead + size) * exp(variance / PMMH_VARIANCE), a rough cost of one accepted move.
     """
-    plain = noise / PMMH_VARIANCE
+    plain = variance_coefficient / PMMH_VARIANCE
     return plain / 2 + math.sqrt(plain**2 / 4 + overhead * plain)
 
 
@@ -66,11 +66,11 @@ def follow(current: int, wanted: float, cap: int, slack: float = 1.3) -> int:
     return current if current <= cap and max(size / current, current / size) < slack else size
 
 
-def cloud_size(noise: float, length: int, stage_work: float) -> int:
+def reweighting_size(variance_coefficient: float, length: int, stage_cost: float) -> int:
     """Balance the cloud's own work against the extra stages that noisy weights set off.
 
     Args:
-        stage_work: What a stage costs, counted in steps of a cloud of one particle.
+        stage_cost: What a stage costs, counted in steps of a cloud of one particle.
     """
     passes = 1 + 200 / length  # over each step: restarts and replays are many while the series is short
-    return clamp(math.sqrt(noise / length * stage_work / passes), *CLOUD_RANGE)
+    return clamp(math.sqrt(variance_coefficient / length * stage_cost / passes), *REWEIGHTING_RANGE)

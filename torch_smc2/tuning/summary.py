@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_smc2.kernels.proposals import StudentMixture
 from torch_smc2.tuning.mixture import fit_mixture, single_component
-from torch_smc2.tuning.moments import Geometry, curvature
+from torch_smc2.tuning.moments import Moments, curvature
 
 
 @dataclass(frozen=True)
-class Survey:
+class PopulationSummary:
     """Its costly parts are worked out when a kernel first asks.
 
     Attributes:
@@ -21,7 +21,7 @@ class Survey:
         gradient: Gives the gradient of the target at each of all the particles.
     """
 
-    geometry: Geometry
+    moments: Moments
     position: Tensor
     rows: slice
     temperature: float
@@ -29,7 +29,7 @@ class Survey:
 
     @cached_property
     def curvature(self) -> Tensor:
-        return curvature(self.gradient(), self.geometry)
+        return curvature(self.gradient(), self.moments)
 
     @cached_property
     def mixtures(self) -> tuple[tuple[int, StudentMixture], ...]:
@@ -38,8 +38,8 @@ class Survey:
         Each half draws from a fit to the other half, since a fit that includes the particle narrows the posterior.
         """
         if len(self.position) < 2:
-            return ((1, single_component(self.geometry)),)
+            return ((1, single_component(self.moments)),)
         middle, rows = len(self.position) // 2, self.rows
         in_first = min(max(middle, rows.start), rows.stop) - rows.start
         halves = (in_first, self.position[middle:]), (rows.stop - rows.start - in_first, self.position[:middle])
-        return tuple((count, fit_mixture(others, self.geometry.covariance)) for count, others in halves if count)
+        return tuple((count, fit_mixture(others, self.moments.covariance)) for count, others in halves if count)

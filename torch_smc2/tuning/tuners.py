@@ -12,13 +12,13 @@ from torch_smc2.engines.costs import Costs
 from torch_smc2.engines.protocol import LangevinPlan
 from torch_smc2.kernels import PMMH, Kernel, ParticleGibbs
 from torch_smc2.kernels.gibbs import GibbsMove, find_blocks
-from torch_smc2.kernels.pmmh import MarginalMove, MarginalStatistics
+from torch_smc2.kernels.pmmh import PMMHMove, PMMHStatistics
 from torch_smc2.kernels.proposals import Proposal
 from torch_smc2.kernels.protocol import Move
 from torch_smc2.model.prepared import PreparedModel
-from torch_smc2.tuning.moments import Geometry
+from torch_smc2.tuning.moments import Moments
 from torch_smc2.tuning.num_particles import FIRST_SIZE
-from torch_smc2.tuning.summary import Survey
+from torch_smc2.tuning.summary import PopulationSummary
 
 WALK_ACCEPTANCE = 0.07
 LANGEVIN_ACCEPTANCE = 0.574
@@ -35,19 +35,19 @@ class Tuning:
     Attributes:
         squared_steps: The squared step size of the random walk, or of each MALA block and the non-centred walk.
         independent_share: The share of PMMH's proposals that are independent draws.
-        pace: Its squared jump for each move, when it was last tried.
-        handicap: The score of the leading kernel over this one's, then.
+        sjd_per_move: Its squared jump for each move, when it was last tried.
+        score_ratio: The score of the leading kernel over this one's, then.
         idle_stages: Stages since then.
-        idle_work: Work done by other kernels since then.
+        idle_cost: Work done by other kernels since then.
     """
 
     num_state_particles: int
     squared_steps: tuple[float, ...]
     independent_share: float = 0.0
-    pace: float = 0.0
-    handicap: float = 1.0
+    sjd_per_move: float = 0.0
+    score_ratio: float = 1.0
     idle_stages: int = 0
-    idle_work: float = 0.0
+    idle_cost: float = 0.0
 
 
 class Tuner(ABC):
@@ -60,7 +60,7 @@ class Tuner(ABC):
     def initial(self) -> Tuning: ...
 
     @abstractmethod
-    def move(self, tuning: Tuning, survey: Survey) -> Move: ...
+    def move(self, tuning: Tuning, summary: PopulationSummary) -> Move: ...
 
     @abstractmethod
     def adapted(self, tuning: Tuning, statistics: list[float]) -> Tuning:
@@ -70,11 +70,11 @@ class Tuner(ABC):
     def acceptance(self, statistics: list[float]) -> float: ...
 
     @abstractmethod
-    def work(self, tuning: Tuning, costs: Costs, count: int, length: int) -> float:
+    def cost(self, tuning: Tuning, costs: Costs, count: int, length: int) -> float:
         """The nominal time of one move of `count` particles."""
 
 
-class MarginalTuner(Tuner):
+class PMMHTuner(Tuner):
     def __init__(self, kernel: PMMH, model: PreparedModel, as_in_paper: bool) -> None:
         super().__init__(model, as_in_paper)
         self.kernel = kernel
@@ -88,15 +88,15 @@ class MarginalTuner(Tuner):
         share = {"random_walk": 0.0, "independent": 1.0, "auto": 0.5}[self.kernel.parameter_proposal]
         return Tuning(size, (self.longest_squared_step,), share)
 
-    def move(self, tuning: Tuning, survey: Survey) -> Move:
-        geometry, share = survey.geometry, tuning.independent_share
-        walk = math.sqrt(tuning.squared_steps[0]) * geometry.root
-        sources = tuple((count, mixture.to(self.device)) for count, mixture in survey.mixtures) if share else ()
-        proposal = Proposal(walk.to(self.device), geometry.whitener.to(self.device), share, sources)
-        return MarginalMove(tuning.num_state_particles, self.multinomial, proposal)
+    def move(self, tuning: Tuning, summary: PopulationSummary) -> Move:
+        moments, share = summary.moments, tuning.independent_share
+        walk = math.sqrt(tuning.squared_steps[0]) * moments.root
+        sources = tuple((count, mixture.to(self.device)) for count, mixture in summary.mixtures) if share else ()
+        proposal = Proposal(walk.to(self.device), moments.whitener.to(self.device), share, sources)
+        return PMMHMove(tuning.num_state_particles, self.multinomial, proposal)
 
     def adapted(self, tuning: Tuning, statistics: list[float]) -> Tuning:
-        found = MarginalStatistics(*statistics)
+        found = PMMHStatistics(*statistics)
         if found.walks > 0:
             step = _adapted(tuning.squared_steps[0], found.walk_acceptance / found.walks, WALK_ACCEPTANCE)
             tuning = replace(tuning, squared_steps=(min(step, self.longest_squared_step),))
@@ -107,9 +107,9 @@ class MarginalTuner(Tuner):
         return tuning
 
     def acceptance(self, statistics: list[float]) -> float:
-        return MarginalStatistics(*statistics).acceptance
+        return PMMHStatistics(*statistics).acceptance
 
-    def work(self, tuning: Tuning, costs: Costs, count: int, length: int) -> float:
+    def cost(self, tuning: Tuning, costs: Costs, count: int, length: int) -> float:
         return costs.move + costs.filter(count, tuning.num_state_particles, length)
 
 
@@ -126,26 +126,30 @@ class GibbsTuner(Tuner):
         steps = [0.01 / self.dimension if self.as_in_paper else 3 / len(block) ** (1 / 3) for block in self.blocks]
         return Tuning(self.kernel.num_state_particles, (*steps, 1 / len(self.walked)) if self.walked else tuple(steps))
 
-    def move(self, tuning: Tuning, survey: Survey) -> Move:
+    def move(self, tuning: Tuning, summary: PopulationSummary) -> Move:
         # The paper scales steps by the posterior's covariance. Given a path, the parameters' shape is another one.
-        scales = self._scales(self.blocks, tuning.squared_steps, survey, by_curvature=not self.as_in_paper)
+        scales = self._scales(self.blocks, tuning.squared_steps, summary, by_curvature=not self.as_in_paper)
         langevin = LangevinPlan(
-            scales, self.kernel.mala_steps, survey.temperature, 0.0 if self.as_in_paper else _JITTER
+            scales, self.kernel.mala_steps, summary.temperature, 0.0 if self.as_in_paper else _JITTER
         )
         if not self.walked:
             return GibbsMove(tuning.num_state_particles, langevin)
-        scales = self._scales([self.walked], tuning.squared_steps[-1:], survey, by_curvature=False)
-        noncentred = LangevinPlan(scales, self.kernel.noncentred_steps, survey.temperature, _JITTER)
+        scales = self._scales([self.walked], tuning.squared_steps[-1:], summary, by_curvature=False)
+        noncentred = LangevinPlan(scales, self.kernel.noncentred_steps, summary.temperature, _JITTER)
         return GibbsMove(tuning.num_state_particles, langevin, noncentred)
 
     def _scales(
-        self, blocks: list[tuple[int, ...]], squared_steps: tuple[float, ...], survey: Survey, by_curvature: bool
+        self,
+        blocks: list[tuple[int, ...]],
+        squared_steps: tuple[float, ...],
+        summary: PopulationSummary,
+        by_curvature: bool,
     ) -> Tensor:
-        scales = survey.position.new_zeros(len(blocks), self.dimension, self.dimension)
+        scales = summary.position.new_zeros(len(blocks), self.dimension, self.dimension)
         for scale, block, squared_step in zip(scales, blocks, squared_steps):
             index = torch.tensor(block, device="cpu")
-            matrix = survey.curvature if by_curvature else survey.geometry.covariance
-            shape = Geometry.from_moments(survey.geometry.mean[index], matrix[index[:, None], index])
+            matrix = summary.curvature if by_curvature else summary.moments.covariance
+            shape = Moments.from_moments(summary.moments.mean[index], matrix[index[:, None], index])
             scale[index[:, None], index] = math.sqrt(squared_step) * (shape.whitener.T if by_curvature else shape.root)
         return scales.to(self.device)
 
@@ -156,7 +160,7 @@ class GibbsTuner(Tuner):
     def acceptance(self, statistics: list[float]) -> float:
         return fmean(statistics[: len(self.blocks) or 1])
 
-    def work(self, tuning: Tuning, costs: Costs, count: int, length: int) -> float:
+    def cost(self, tuning: Tuning, costs: Costs, count: int, length: int) -> float:
         gradients = (1 + self.kernel.mala_steps * len(self.blocks)) * costs.density(count, length, self.dimension)
         walk = costs.noncentred(count, length, self.kernel.noncentred_steps) if self.walked else 0.0
         return costs.move + costs.filter(count, tuning.num_state_particles, length, backward=True) + gradients + walk
@@ -164,7 +168,7 @@ class GibbsTuner(Tuner):
 
 def make_tuner(kernel: Kernel, model: PreparedModel, as_in_paper: bool) -> Tuner:
     if isinstance(kernel, PMMH):
-        return MarginalTuner(kernel, model, as_in_paper)
+        return PMMHTuner(kernel, model, as_in_paper)
     return GibbsTuner(kernel, model, as_in_paper)
 
 

@@ -8,12 +8,14 @@ from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.tuning import num_particles
 
 _MAX_ROUNDS = 3
-_PROBED_VARIANCE = 2.0
+_PILOT_VARIANCE = 2.0
 # Beyond this variance it no longer falls in proportion to the number of particles.
 _TRUSTED_VARIANCE = 6.0
 
 
-def measure_noise(target: Target, position: Tensor, expected: float, ranks: Ranks, key: Key) -> tuple[float, int]:
+def measure_variance_coefficient(
+    target: Target, position: Tensor, expected: float, ranks: Ranks, key: Key
+) -> tuple[float, int]:
     """The noise at some of the equally weighted `position`s, and the state particles that it took to measure it."""
     stride = max(len(position) // num_particles.PROBED_PARTICLES, 1)
     probed = position[::stride][: num_particles.PROBED_PARTICLES].repeat_interleave(num_particles.REPEATS, 0)
@@ -22,12 +24,12 @@ def measure_noise(target: Target, position: Tensor, expected: float, ranks: Rank
     model = target.engine.model
     values, _ = target.engine.constrain(probed[ranks.rows(len(probed))].to(model.device, model.dtype))
 
-    noise, spent = expected, 0
+    variance_coefficient, spent = expected, 0
     for round_key in key.split(_MAX_ROUNDS):
-        size = num_particles.clamp(noise / _PROBED_VARIANCE, *num_particles.PROBE_RANGE)
+        size = num_particles.clamp(variance_coefficient / _PILOT_VARIANCE, *num_particles.PILOT_RANGE)
         found = target.filter(values, size, ranks.own(round_key))
         variance = num_particles.variance_of(ranks.read(found.log_likelihood, len(probed)))
-        noise, spent = size * variance, spent + size * len(probed)
-        if variance < _TRUSTED_VARIANCE or size == num_particles.PROBE_RANGE[1]:
+        variance_coefficient, spent = size * variance, spent + size * len(probed)
+        if variance < _TRUSTED_VARIANCE or size == num_particles.PILOT_RANGE[1]:
             break
-    return noise, spent
+    return variance_coefficient, spent

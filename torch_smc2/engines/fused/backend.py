@@ -24,14 +24,14 @@ class Job:
         arguments: One of the structs of `arguments.py`. The backend fills in the rows and the scratch of its `batch`.
         count: The number of filters.
         breadth: How many particles or steps a filter could work on at once.
-        work: The nominal nanoseconds that it takes on one CPU thread.
+        cost: The nominal nanoseconds that it takes on one CPU thread.
     """
 
     entry: str
     arguments: ctypes.Structure
     count: int
     breadth: int
-    work: float
+    cost: float
 
 
 class Module(ABC):

@@ -11,7 +11,7 @@ from torch_smc2.engines.fused.toolchain import Toolchain, find_toolchain
 from torch_smc2.engines.memory import total_memory
 
 # In nominal nanoseconds: less than this is not worth a thread, and more than that must heed Ctrl-C.
-_WORK_FOR_A_THREAD, _LONG_WORK = 50e3, 100e6
+_COST_FOR_A_THREAD, _LONG_COST = 50e3, 100e6
 # Fewer threads run where their histories would take more than this share of the memory.
 _MEMORY_SHARE = 1 / 32
 _CANCEL = 2
@@ -28,7 +28,7 @@ class CpuModule(Module):
         limits = (
             torch.get_num_threads(),
             -(-job.count // self.width),
-            int(job.work / _WORK_FOR_A_THREAD),
+            int(job.cost / _COST_FOR_A_THREAD),
             self.scratch_budget // (tile_size * self.dtype.itemsize),
         )
         workers = max(min(limits), 1)
@@ -42,7 +42,7 @@ class CpuModule(Module):
         )
 
         function, argument = getattr(self.library, job.entry), ctypes.byref(job.arguments)
-        if job.work / workers < _LONG_WORK:
+        if job.cost / workers < _LONG_COST:
             threads.run_briefly(function, argument, workers)
         else:
             threads.run_interruptibly(function, argument, workers, lambda: control.__setitem__(_CANCEL, 1))

@@ -17,7 +17,7 @@ from torch_smc2.engines.fused.programs import filter_program, noncentred_program
 from torch_smc2.engines.protocol import GUIDING_TEMPERATURE, Density, Engine, Filtered, FilterPlan, LangevinPlan, Moved
 from torch_smc2.engines.tensor.langevin import run_langevin
 from torch_smc2.engines.tensor.noncentred import run_noncentred
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.step import Series
 from torch_smc2.model.tracing.calls import pack_rows
@@ -26,7 +26,7 @@ from torch_smc2.randomness import Key
 logger = logging.getLogger("torch_smc2")
 
 _FILTER, _PATH, _NONCENTRED = "filter.h", "path.h", "noncentred.h"
-_PRIOR_WORK = 10.0
+_PRIOR_COST = 10.0
 
 
 class FusedEngine(Engine):
@@ -49,14 +49,14 @@ class FusedEngine(Engine):
             self._programs = {_FILTER: filter_program(model, series, prior=priors)}
             if densities:
                 self._programs[_PATH] = path_program(model, series)
-        except Unfusable as reason:
+        except Untraceable as reason:
             raise Unavailable(f"{str(reason).rstrip('.')}.") from reason
         self._modules = self._load()
         self._rows = pack_rows(series)
         self._partial_gaps = series.observed is not None
         self._state_size = model.shapes.state.numel()
-        work = {name: count for program in self._programs.values() for name, count in program.work.items()}
-        self._cpu_costs = cost_model.cpu_costs(work, self._state_size, model.dtype)
+        cost = {name: count for program in self._programs.values() for name, count in program.work.items()}
+        self._cpu_costs = cost_model.cpu_costs(cost, self._state_size, model.dtype)
 
     def with_series(self, series: Series) -> "FusedEngine":
         if self._partial_gaps != (series.observed is not None):
@@ -97,9 +97,9 @@ class FusedEngine(Engine):
             guided=plan.temperature > GUIDING_TEMPERATURE,
             temperature=plan.temperature,
         )
-        work = self._cpu_costs.filter(count, plan.num_particles, plan.length, backward)
+        cost = self._cpu_costs.filter(count, plan.num_particles, plan.length, backward)
         inputs = {"values": values, "before": plan.before, "reference": plan.reference}
-        self._run(_FILTER, Job("smc_filter", arguments, count, plan.num_particles, work), inputs, found._asdict())
+        self._run(_FILTER, Job("smc_filter", arguments, count, plan.num_particles, cost), inputs, found._asdict())
         if found.path is None or self.model.shapes.state_dtype.is_floating_point:
             return found
         return found._replace(path=found.path.nan_to_num_(0.0).to(self.model.shapes.state_dtype))
@@ -110,7 +110,7 @@ class FusedEngine(Engine):
             return values, log_prior.double()
         count, size = len(position), self.model.parameters.num_values
         values, log_prior = self._empty(count, size), self._empty(count, dtype=torch.float64)
-        job = Job("smc_prior", PriorArguments(self._batch(_FILTER, Key(0), 0)), count, 1, _PRIOR_WORK * count)
+        job = Job("smc_prior", PriorArguments(self._batch(_FILTER, Key(0), 0)), count, 1, _PRIOR_COST * count)
         self._run(_FILTER, job, {"position": position}, {"values": values, "log_prior": log_prior})
         return values, log_prior
 
@@ -151,11 +151,11 @@ class FusedEngine(Engine):
         return moved, outputs["moved_path"]
 
     def compile_noncentred(self) -> bool:
-        if _NONCENTRED not in self._programs and self.model.has_frames and self._programs[_FILTER].has_prior:
+        if _NONCENTRED not in self._programs and self.model.has_loc_scale and self._programs[_FILTER].has_prior:
             try:
                 program = noncentred_program(self.model, self.series)
                 module = self._loader(program.source, _NONCENTRED, self.model.dtype)
-            except (Unfusable, Unavailable) as reason:
+            except (Untraceable, Unavailable) as reason:
                 logger.info("Non-centred updates are not compiled: %s", reason)
             else:
                 self._programs[_NONCENTRED], self._modules[_NONCENTRED] = program, module
@@ -172,8 +172,8 @@ class FusedEngine(Engine):
         assert count == len(position)
         assert 0 < length <= len(self._rows)
         arguments = PathArguments(self._batch(_PATH, key, length * self._state_size), length=length, **settings)
-        work = evaluations * self._cpu_costs.density(count, length, position.shape[1])
-        return Job("smc_path", arguments, count, length, work)
+        cost = evaluations * self._cpu_costs.density(count, length, position.shape[1])
+        return Job("smc_path", arguments, count, length, cost)
 
     def _batch(self, algorithm: str, key: Key, scratch: int) -> Batch:
         table = self._programs[algorithm].table

@@ -13,7 +13,7 @@ from torch_smc2.engines.fused.optimisation import cost, optimise
 from torch_smc2.graph.differentiation import gradient
 from torch_smc2.graph.lowering import lower
 from torch_smc2.graph.nodes import Level, Node, constant, leaf, ordered
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.graph.simplification import new_graph
 from torch_smc2.graph.tape import Tape
 from torch_smc2.model.environment import isolated
@@ -69,7 +69,7 @@ _cache: dict[tuple, _Compiled] = {}
 
 
 def filter_program(model: PreparedModel, series: Series, *, prior: bool = True) -> Program:
-    """Raises `Unfusable` with the reason if the model cannot be compiled. Leaving out the prior halves the time."""
+    """Raises `Untraceable` with the reason if the model cannot be compiled. Leaving out the prior halves the time."""
     first, later = model.frozen.defines("initial_proposal"), model.frozen.defines("proposal")
     structs: _Structs = {
         "DrawInitial": (calls.DRAW_INITIAL, _Kind.DRAW),
@@ -87,7 +87,7 @@ def filter_program(model: PreparedModel, series: Series, *, prior: bool = True) 
 
 
 def path_program(model: PreparedModel, series: Series) -> Program:
-    """For a model that has a density. Raises `Unfusable` with the reason if it cannot be compiled."""
+    """For a model that has a density. Raises `Untraceable` with the reason if it cannot be compiled."""
     structs: _Structs = {
         "InitialTerm": (calls.INITIAL_DENSITY, _Kind.TERM),
         "TransitionTerm": (calls.TRANSITION_DENSITY, _Kind.TERM),
@@ -100,10 +100,10 @@ def path_program(model: PreparedModel, series: Series) -> Program:
 
 
 def noncentred_program(model: PreparedModel, series: Series) -> Program:
-    """For a model that has frames. Raises `Unfusable` with the reason if it cannot be compiled."""
+    """For a model that has frames. Raises `Untraceable` with the reason if it cannot be compiled."""
     structs: _Structs = {
-        "InitialFrame": (calls.INITIAL_FRAME, _Kind.DRAW),
-        "Frame": (calls.FRAME, _Kind.DRAW),
+        "InitialFrame": (calls.INITIAL_LOC_SCALE, _Kind.DRAW),
+        "Frame": (calls.LOC_SCALE, _Kind.DRAW),
         "InitialDensity": (calls.INITIAL_DENSITY, _Kind.DENSITY),
         "TransitionDensity": (calls.TRANSITION_DENSITY, _Kind.DENSITY),
         "Observe": (calls.OBSERVE, _Kind.DENSITY),
@@ -119,7 +119,7 @@ def _program(examples: Examples, structs: _Structs) -> Program:
     with isolated(), Key(0).seeded(model.device):  # This also holds the lock that guards the cache.
         tapes: dict[Call, Tape] = {}
         for call in dict.fromkeys(call for call, _ in structs.values() if call is not None):
-            with _blaming(call):
+            with _naming_the_call(call):
                 with without_foreign_noise():
                     tape = call.record(examples)
                 tapes[call] = tape
@@ -136,13 +136,13 @@ def _program(examples: Examples, structs: _Structs) -> Program:
 
 
 @contextmanager
-def _blaming(call: Call) -> Iterator[None]:
+def _naming_the_call(call: Call) -> Iterator[None]:
     """Name the method in a refusal. Engines can do without a compiled prior, so its refusal ends here."""
     try:
         yield
-    except Unfusable as error:
+    except Untraceable as error:
         if call is not calls.PRIOR:
-            raise Unfusable(f"{call.label} cannot be fused: {error}") from error
+            raise Untraceable(f"{call.label} cannot be fused: {error}") from error
         logger.info("The prior is computed by torch, since %s.", error)
 
 
@@ -166,15 +166,17 @@ def _compile(
     graphs: dict[str, list[Node]] = {}
     start = size = 0
     for call, tape in tapes.items():
-        with _blaming(call), new_graph(examples.model.dtype):
+        with _naming_the_call(call), new_graph(examples.model.dtype):
             lowered = lower(tape.trace, start)
             kinds = {name: kind for name, (its_call, kind) in structs.items() if its_call is call}
             if lowered.draws and not {*kinds.values()} <= {_Kind.DRAW, _Kind.WEIGHT}:
-                raise Unfusable("its density draws random numbers")
+                raise Untraceable("its density draws random numbers")
             made = {name: _outputs(lowered.outputs, kind, examples.model) for name, kind in kinds.items()}
             size = _count(made) + (0 if call is calls.PRIOR else size)
             if size > MAX_OPERATIONS:
-                raise Unfusable(f"it is too large to compile, at {size} operations where the limit is {MAX_OPERATIONS}")
+                raise Untraceable(
+                    f"it is too large to compile, at {size} operations where the limit is {MAX_OPERATIONS}"
+                )
             first = next(iter(made.values()))
             verify(call, examples, tape, lowered, first[: len(lowered.outputs)], known)
             graphs.update(made)

@@ -32,13 +32,13 @@ def run_langevin(density: Callable[[Tensor], Density], position: Tensor, plan: L
         new_log_target, new_gradient = evaluate(proposed)
         backward = forward + _drift(new_gradient, scale, size)
         log_ratio = new_log_target - log_target + (noise.square() - backward.square()).sum(-1) / 2
-        chance = torch.where(new_log_target.isfinite(), log_ratio.clamp(max=0).exp().nan_to_num(0.0), 0.0)
+        accept_prob = torch.where(new_log_target.isfinite(), log_ratio.clamp(max=0).exp().nan_to_num(0.0), 0.0)
 
-        accepted = accept_key.uniform(count, device=device) < chance
+        accepted = accept_key.uniform(count, device=device) < accept_prob
         position = torch.where(accepted[:, None], proposed, position)
         gradient = torch.where(accepted[:, None], new_gradient, gradient)
         log_target = torch.where(accepted, new_log_target, log_target)
-        acceptance[:, block] += chance / plan.steps
+        acceptance[:, block] += accept_prob / plan.steps
     return Moved(position, acceptance)
 
 

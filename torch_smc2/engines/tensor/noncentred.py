@@ -33,14 +33,14 @@ def run_noncentred(
         bound = engine.model.bind(values)
         new_path, log_volume = _follow(engine, bound, noise, to_noise=False)
         new_log_target = log_prior + log_volume + _log_joint(engine, bound, new_path, plan.temperature)
-        chance = (new_log_target - log_target).clamp(max=0).exp().nan_to_num(0.0)
-        chance = torch.where(new_log_target.isfinite(), chance, 0.0)
+        accept_prob = (new_log_target - log_target).clamp(max=0).exp().nan_to_num(0.0)
+        accept_prob = torch.where(new_log_target.isfinite(), accept_prob, 0.0)
 
-        accepted = accept_key.uniform(count, device=device) < chance
+        accepted = accept_key.uniform(count, device=device) < accept_prob
         position = torch.where(accepted[:, None], proposed, position)
         path = torch.where(along_rows(accepted, path), new_path, path)
         log_target = torch.where(accepted, new_log_target, log_target)
-        acceptance += chance[:, None] / plan.steps
+        acceptance += accept_prob[:, None] / plan.steps
     return Moved(position, acceptance), path
 
 
@@ -49,7 +49,7 @@ def _follow(engine: Engine, bound: BoundModel, given: Tensor, to_noise: bool) ->
     found, previous = [], None
     log_volume = torch.zeros(len(given), dtype=torch.float64, device=given.device)
     for t, entry in enumerate(given.split(1, 1)):
-        location, scale = bound.frame(previous, engine.series.at(t)[1], entry)
+        location, scale = bound.loc_scale(previous, engine.series.at(t)[1], entry)
         found.append((entry - location) / scale if to_noise else location + scale * entry)
         previous = entry if to_noise else found[-1]
         log_volume += scale.log().flatten(1).sum(-1)

@@ -9,7 +9,7 @@ import torch
 
 from torch_smc2.graph.aten.registry import Array, Call, each, pointwise, primitive, rule
 from torch_smc2.graph.nodes import Node, Operand, active, call, constant, equal, lift, select
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.graph.simplification import as_mask
 
 exp, log, sqrt, absolute = map(primitive, ("exp", "log", "sqrt", "abs"))
@@ -247,7 +247,7 @@ def _cross_entropy(site: Call, x: Array, target: Array, *options: Any) -> list[O
 
 def _bitwise(function: Callable[..., Node], site: Call, *args: Array) -> list[Operand]:
     if site.dtype is not torch.bool:
-        raise Unfusable(f"it calls {site.op} on the bits of integers")
+        raise Untraceable(f"it calls {site.op} on the bits of integers")
     return each(function, site, *args)
 
 

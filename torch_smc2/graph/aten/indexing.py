@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_smc2.graph.aten.registry import Array, Booleans, Call, rule, single
 from torch_smc2.graph.nodes import Node, call, constant, equal, select, total
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 
 # Up to this many entries, comparing with each is cheaper than a gather instruction.
 _MAX_CHAIN = 4
@@ -49,7 +49,7 @@ def _is_varying_mask(index: Array | None) -> bool:
 
 def _as_positions(index: Array | None) -> list[Array | None]:
     if _is_varying_mask(index):
-        raise Unfusable(_MASKED)
+        raise Untraceable(_MASKED)
     if not isinstance(index, Booleans):
         return [index]
     mask = np.reshape([node.value for node in index.flat], index.shape)
@@ -143,7 +143,7 @@ def _put_where(x: Array, indices: list[Any], values: Array, accumulate: bool) ->
     """`x[mask] = number`, the one use of a varying mask whose shapes are fixed."""
     *leading, mask = indices
     if values.size != 1 or any(index is not None for index in leading):
-        raise Unfusable(_MASKED)
+        raise Untraceable(_MASKED)
     mask = np.broadcast_to(mask.reshape(mask.shape + (1,) * (x.ndim - len(leading) - mask.ndim)), x.shape)
     value = single(values)
     return np.array([select(m, old + value if accumulate else value, old) for m, old in zip(mask.flat, x.flat)])

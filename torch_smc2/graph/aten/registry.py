@@ -9,7 +9,7 @@ import torch
 from torch._ops import OpOverload
 
 from torch_smc2.graph.nodes import Node, Operand, call, lift
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 
 Array = np.ndarray
 """Of nodes, with dtype `object`."""
@@ -55,7 +55,7 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 def each(function: Callable[..., Operand], site: Call, *args: Any, **options: Any) -> list[Operand]:
     """Apply a function of nodes at each element of the result."""
     if site.dtype in (torch.uint8, torch.int8, torch.int16) and site.op.overloadpacket.__name__ != "_to_copy":
-        raise Unfusable(f"it computes in {site.dtype}, which wraps around")
+        raise Untraceable(f"it computes in {site.dtype}, which wraps around")
 
     def at(value: Any, index: tuple[int, ...]) -> Any:
         return np.broadcast_to(value, site.shape)[index] if isinstance(value, Array) else value

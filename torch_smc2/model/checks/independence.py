@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_smc2.errors import ModelError
-from torch_smc2.model.examples import BATCH, blaming
+from torch_smc2.model.examples import BATCH, attributing_errors_to
 from torch_smc2.model.step import Step
 
 _PLACES = ((1, 5), (4, 2))
@@ -40,7 +40,7 @@ Method = Callable[[Inputs], Tensor]
 
 
 class _Unsettled(BaseException):
-    """A rejection sampler never ends on fixed noise. Not an `Exception`, so that `blaming` lets it through."""
+    """A rejection sampler never ends on fixed noise. Not an `Exception`, so that handlers let it through."""
 
 
 class _FixedNoise(TorchDispatchMode):
@@ -77,7 +77,7 @@ class _FixedNoise(TorchDispatchMode):
 
 def check_independent(name: str, method: Method, inputs: Inputs) -> None:
     """A particle's result must not change with the other particles, nor with their number."""
-    with blaming(name):
+    with attributing_errors_to(name):
         whole = on_fixed_noise(method, inputs)
         if whole is None:
             return
@@ -99,7 +99,7 @@ def check_independent(name: str, method: Method, inputs: Inputs) -> None:
 
 def check_own_noise(name: str, sampler: Method, inputs: Inputs) -> None:
     """Copies of one particle must not all get the same noise."""
-    with blaming(name):
+    with attributing_errors_to(name):
         copies = inputs.filled(*_PLACES[0])
         first, second = (sampler(copies).reshape(*BATCH, -1).double().nan_to_num(0.0) for _ in range(2))
     random = (first != second).flatten(0, 1).any(0)

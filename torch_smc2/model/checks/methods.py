@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_smc2.distributions import can_marginalise, invalid_arguments, is_deterministic, location_and_scale
+from torch_smc2.distributions import can_marginalise, invalid_arguments, is_deterministic, loc_scale
 from torch_smc2.errors import ModelError, warn
 from torch_smc2.model.binding import BoundModel, Shapes
 from torch_smc2.model.checks.branching import branches_on
 from torch_smc2.model.checks.independence import Inputs, Method, check_independent, check_own_noise, is_random
-from torch_smc2.model.examples import BATCH, Probe, blaming
+from torch_smc2.model.examples import BATCH, ExampleInputs, attributing_errors_to
 from torch_smc2.model.known_values import digest_known_values, first_change
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.step import Series
@@ -54,9 +54,9 @@ class Findings:
 class Check:
     """Runs the check. `series` has at least two steps."""
 
-    def __init__(self, parameters: Parameters, shapes: Shapes, probe: Probe, series: Series) -> None:
+    def __init__(self, parameters: Parameters, shapes: Shapes, examples: ExampleInputs, series: Series) -> None:
         self.parameters, self.model, self.shapes, self.series = parameters, parameters.model, shapes, series
-        self.probe = probe
+        self.examples = examples
         self.step_reads: set[str] = set()
         self.parameter_reads: set[str] = set()
         self.batches_time = True
@@ -116,7 +116,7 @@ class Check:
         inputs = self._inputs(0 if initial else 1)
         distribution = self._distribution(name, inputs) if not self.model.defines(f"sample_{name}") else None
         self._check_pure(name, sample, inputs)
-        with blaming(name):
+        with attributing_errors_to(name):
             inputs = inputs._replace(x=sample(inputs))
         if inputs.x.isnan().reshape(*BATCH, -1).any(-1).all():
             raise ModelError(f"`{name}` gives NaN for every particle. Look for a log or a root of a negative number.")
@@ -127,7 +127,7 @@ class Check:
             return f"the model overrides sample_{name} but not {name}_log_prob"
         if distribution is not None and is_deterministic(distribution):
             return f"`{name}` has a deterministic part"
-        with blaming(name):
+        with attributing_errors_to(name):
             if is_random(density, inputs):
                 check_own_noise(name, density, inputs)
                 return f"`{name}` draws random numbers of its own"
@@ -135,7 +135,7 @@ class Check:
         self._check_support(name, density(inputs), inputs.x)
         if initial:
             return None
-        self.has_location_and_scale = distribution is not None and location_and_scale(distribution) is not None
+        self.has_location_and_scale = distribution is not None and loc_scale(distribution) is not None
         check_independent(name, density, inputs._replace(x=inputs.x[:, :1]))  # as in backward sampling
         self._check_over_time(name, density, inputs, first=1)
         return self._deterministic_step(sample, density) if distribution is not None and self.batches_time else None
@@ -148,7 +148,7 @@ class Check:
         scores_itself = self.model.defines("observation_log_prob")
         distribution = None if scores_itself else self._distribution("observation", inputs)
         self._check_pure("observation", density, inputs)
-        with blaming("observation"):
+        with attributing_errors_to("observation"):
             if is_random(density, inputs):
                 raise ModelError("`observation` draws random numbers of its own. Make that noise part of the state.")
             if self.series.present_on_host.any() and density(inputs).isnan().all():
@@ -159,7 +159,7 @@ class Check:
         check_independent("observation", density, inputs)
         self._check_over_time("observation", density, inputs, first=0)
         if self.model.defines("sample_observation") and not self._overrides_sampler_alone("observation"):
-            with blaming("observation"):
+            with attributing_errors_to("observation"):
                 y = self._bind(inputs).draw_observation(inputs.x, inputs.step)
                 self._check_support("observation", density(inputs._replace(y=y)), y)
         return distribution
@@ -183,7 +183,7 @@ class Check:
         if is_deterministic(self._distribution(name, inputs)):
             raise ModelError(f"`{name}` has a deterministic part, so it cannot reach every state. Give it noise.")
         self._check_pure(name, sample, inputs)
-        with blaming(name):
+        with attributing_errors_to(name):
             x = sample(inputs)
         if x.shape != inputs.x.shape:
             raise ModelError(f"`{name}` gives states of shape {tuple(x.shape[2:])}, not {tuple(self.shapes.state)}.")
@@ -196,7 +196,7 @@ class Check:
         def twice() -> bool:
             results = []
             for _ in range(2):
-                with Key(7).seeded(self.model.device), blaming(name):
+                with Key(7).seeded(self.model.device), attributing_errors_to(name):
                     results.append(method(inputs).double())
             return torch.allclose(results[0], results[1], equal_nan=True)
 
@@ -225,7 +225,7 @@ class Check:
             "proposal": (inputs.previous.clone(), inputs.y),
             "initial_proposal": (inputs.y,),
         }[name]
-        with blaming(name):
+        with attributing_errors_to(name):
             distribution = self._bind(inputs).distribution(name, *arguments, inputs.step)
         for argument, invalid in invalid_arguments(distribution).items():
             share = float(invalid.double().mean())
@@ -253,7 +253,7 @@ class Check:
             self.batches_time = False
             return
         check_independent(name, density, path)
-        with blaming(name):
+        with attributing_errors_to(name):
             apart = density(path._replace(y=y[:, -1:], step=step._map(lambda tensor: tensor[:, -1:])))
         if not torch.allclose(together[:, -1], apart[:, -1], rtol=1e-2, atol=1e-2, equal_nan=True):
             self.batches_time = False
@@ -273,7 +273,7 @@ class Check:
         last = len(self.series) - 1
         for t in sorted({*range(2, min(last, _LATER_STEPS)), *(last * (1 + part) // 4 for part in range(4))} - {0}):
             inputs = self._inputs(t)
-            with blaming("transition"):
+            with attributing_errors_to("transition"):
                 inputs = inputs._replace(x=sample(inputs))
             check_independent("transition", transition if has_density else sample, inputs)
             if self.series.present_on_host[t]:
@@ -284,16 +284,16 @@ class Check:
         t = int(self.series.present_on_host.argmax())
         inputs = self._inputs(t)
         if t:
-            with blaming("transition"):
+            with attributing_errors_to("transition"):
                 inputs = inputs._replace(x=self._bind(inputs).draw_state(inputs.previous, inputs.step, BATCH))
         return inputs
 
     def _deterministic_step(self, sample: Method, density: Method) -> str | None:
         """A scale may be zero at some steps only, as where a covariate that holds the time gap is."""
         y, step = self.series.over(slice(1, _MAX_SCANNED_STEPS))
-        previous = self.probe.x[:, :1].expand(-1, y.shape[1], *self.shapes.state)
-        inputs = Inputs(self.probe.values[:, None], previous, previous, y, step)
-        with blaming("transition"):
+        previous = self.examples.x[:, :1].expand(-1, y.shape[1], *self.shapes.state)
+        inputs = Inputs(self.examples.values[:, None], previous, previous, y, step)
+        with attributing_errors_to("transition"):
             x = sample(inputs)
             undefined = ~(density(inputs._replace(x=x)) < torch.inf) & _finite(x)
         if (always := undefined.all(0)).any():
@@ -338,7 +338,7 @@ class Check:
     def _inputs(self, t: int) -> Inputs:
         y, step = self.series.at(t)
         step._reads = self.step_reads
-        return Inputs(self.probe.values[:, None], self.probe.x, self.probe.x, y, step)
+        return Inputs(self.examples.values[:, None], self.examples.x, self.examples.x, y, step)
 
     def _bind(self, inputs: Inputs) -> BoundModel:
         values = self.parameters.unflatten(inputs.values)

@@ -86,8 +86,8 @@ def _circumstances(model: nn.Module, data: Data, observed: bool) -> tuple:
 
 
 def _measure(model: PreparedModel, series: Series) -> Layout:
-    parameters, probe = model.parameters, model.probe
-    values, order = parameters.unflatten(probe.values), []
+    parameters, examples = model.parameters, model.examples
+    values, order = parameters.unflatten(examples.values), []
 
     def infer(name: str, _prior: Distribution) -> Tensor:
         order.append(name)
@@ -96,18 +96,20 @@ def _measure(model: PreparedModel, series: Series) -> Layout:
     with model.frozen.within(Scope({}, infer)):
         for name in parameters.sites:
             model.frozen.read(name)
-    derived = {name: value.dim() - 1 for name, value in parameters.report(probe.values).items() if name not in values}
+    derived = {
+        name: value.dim() - 1 for name, value in parameters.report(examples.values).items() if name not in values
+    }
 
-    bound, (first_y, first), (_, row) = model.bind(probe.values), series.at(0), series.at(min(1, len(series) - 1))
+    bound, (first_y, first), (_, row) = model.bind(examples.values), series.at(0), series.at(min(1, len(series) - 1))
     later = Step(first.t + 1, row.covariates, first_y)  # also where the series has a single step
     with Key(5).seeded(model.device):
-        bound.draw_state(probe.x, later, probe.x.shape[:2])
+        bound.draw_state(examples.x, later, examples.x.shape[:2])
     # A model that branches on `step.t` may read more at other steps, so there any read of `previous_y` counts.
     interleaves = "previous_y" in (later._reads if model.findings.batches_time else model.findings.step_reads)
 
     states = []
     if model.has_density and model.frozen.defines("initial") and model.frozen.defines("transition"):
-        states = [bound.distribution("initial", first), bound.distribution("transition", probe.x, later)]
+        states = [bound.distribution("initial", first), bound.distribution("transition", examples.x, later)]
     observations = [] if model.findings.observation is None else [model.findings.observation]
     state_region = _common_region(states) if model.shapes.state_dtype.is_floating_point else None
     return Layout(model, tuple(order), derived, interleaves, state_region, _common_region(observations))

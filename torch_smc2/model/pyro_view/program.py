@@ -18,7 +18,7 @@ from torch_smc2.model.frozen import FrozenModel, Scope
 from torch_smc2.model.parameters import Values
 from torch_smc2.model.path_density import observation_log_density, state_log_density
 from torch_smc2.model.pyro_view.layout import Layout, find_layout
-from torch_smc2.model.pyro_view.sites import Law, WholeSeries, as_site, batch_of
+from torch_smc2.model.pyro_view.sites import SeriesLaw, WholeSeries, as_site, batch_of
 from torch_smc2.model.simulation import unroll
 from torch_smc2.model.step import Series
 from torch_smc2.settings import check_count
@@ -87,10 +87,10 @@ class _SeriesSites:
 
     def sample(self, prefix: str) -> Tensor:
         batch = torch.broadcast_shapes(*(batch_of(v, self.events[name], name) for name, v in self.values.items()))
-        path = WholeSeries(Law(self._draw_x, self._score_x, self._x_region), batch, self.x_event)
+        path = WholeSeries(SeriesLaw(self._draw_x, self._score_x, self._x_region), batch, self.x_event)
         self.x = pyro.sample(prefix + "x", path)
         batch = torch.broadcast_shapes(batch, batch_of(self.x, self.x_event, "x"))
-        observations = WholeSeries(Law(self._draw_y, self._score_y, self._y_region), batch, self.y_event)
+        observations = WholeSeries(SeriesLaw(self._draw_y, self._score_y, self._y_region), batch, self.y_event)
         self.y = pyro.sample(prefix + "y", observations, obs=self.given_y)
         return self.y
 

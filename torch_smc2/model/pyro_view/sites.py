@@ -48,7 +48,7 @@ class _Prior(TorchDistribution):
 
 
 @dataclass(frozen=True)
-class Law:
+class SeriesLaw:
     """How to draw and score a whole series, for any batch shape that the parameters broadcast to.
 
     Attributes:
@@ -65,7 +65,7 @@ class WholeSeries(TorchDistribution):
 
     arg_constraints: dict[str, Constraint] = {}
 
-    def __init__(self, law: Law, batch_shape: torch.Size, event_shape: torch.Size) -> None:
+    def __init__(self, law: SeriesLaw, batch_shape: torch.Size, event_shape: torch.Size) -> None:
         self.law = law
         super().__init__(batch_shape, event_shape, validate_args=False)
 

@@ -48,15 +48,15 @@ class Examples:
 
     def position(self, point: int) -> Tensor:
         if point == 0:  # Unconstraining a probe would cost as much as the recording.
-            return self.model.probe.values.new_full((1, self.model.parameters.dimension), 0.25)
+            return self.model.examples.values.new_full((1, self.model.parameters.dimension), 0.25)
         return self._positions[point : point + 1]
 
     @cached_property
     def _positions(self) -> Tensor:
-        return self.model.parameters.unconstrain(self.model.probe.values)
+        return self.model.parameters.unconstrain(self.model.examples.values)
 
     def _particle(self, point: int) -> dict[str, Input]:
-        parameters, (values, x) = self.model.parameters, self.model.probe
+        parameters, (values, x) = self.model.parameters, self.model.examples
         found = {
             "x": Input("x", 0, x[point : point + 1, :1]),
             "previous": Input("previous", 0, x[point : point + 1, 1:2]),
@@ -121,9 +121,9 @@ class PriorCall:
 Call = ModelCall | PriorCall
 
 
-def _frame(model: BoundModel, previous: Tensor | None, step: Step, x: Tensor) -> Tensor:
+def _loc_scale(model: BoundModel, previous: Tensor | None, step: Step, x: Tensor) -> Tensor:
     """The locations, the scales, and the log of the scales' product."""
-    location, scale = (part.reshape(*_BATCH, -1) for part in model.frame(previous, step, x))
+    location, scale = (part.reshape(*_BATCH, -1) for part in model.loc_scale(previous, step, x))
     return torch.cat([location, scale, scale.log().sum(-1, keepdim=True)], -1)
 
 
@@ -137,6 +137,6 @@ INITIAL_DENSITY = ModelCall("initial", lambda m, x, previous, y, step: m.state_d
 TRANSITION_DENSITY = ModelCall("transition", lambda m, x, previous, y, step: m.state_density(x, previous, step))
 OBSERVE = ModelCall("observation", lambda m, x, previous, y, step: m.observation_density(y, x, step), masked=False)
 OBSERVE_PARTIAL = ModelCall("observation", OBSERVE.function)
-INITIAL_FRAME = ModelCall("initial", lambda m, x, previous, y, step: _frame(m, None, step, x))
-FRAME = ModelCall("transition", lambda m, x, previous, y, step: _frame(m, previous, step, x))
+INITIAL_LOC_SCALE = ModelCall("initial", lambda m, x, previous, y, step: _loc_scale(m, None, step, x))
+LOC_SCALE = ModelCall("transition", lambda m, x, previous, y, step: _loc_scale(m, previous, step, x))
 PRIOR = PriorCall()

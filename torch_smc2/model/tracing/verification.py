@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch_smc2.graph.interpreter import interpret
 from torch_smc2.graph.lowering import Lowered
 from torch_smc2.graph.nodes import Node
-from torch_smc2.graph.refusal import Unfusable
+from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.graph.tape import Input, Tape
 from torch_smc2.model.tracing.calls import NUM_POINTS, Call, Examples
 
@@ -34,7 +34,7 @@ def without_foreign_noise(generators: Sequence[Any] = ()) -> Iterator[None]:
     before = state()
     yield
     if state() != before:
-        raise Unfusable("it draws random numbers from NumPy or Python rather than from torch")
+        raise Untraceable("it draws random numbers from NumPy or Python rather than from torch")
 
 
 def verify(
@@ -51,7 +51,7 @@ def verify(
         tapes = [call.record(examples, point, [draw[point] for draw in draws]) for point in range(NUM_POINTS)]
     for again in tapes:
         if again.trace != tape.trace or not np.array_equal(again.known, tape.known, equal_nan=True):
-            raise Unfusable("it does not repeat itself: it keeps state, or computes or draws numbers outside torch")
+            raise Untraceable("it does not repeat itself: it keeps state, or computes or draws numbers outside torch")
         eager.append(torch.cat([result.flatten().to("cpu", torch.float64) for result in again.results]))
 
     # The graph may avoid an overflow that the eager code has. Two precisions show how much is lost to rounding.
@@ -63,10 +63,10 @@ def verify(
     if not (
         ((fine - expected).abs() <= allowed + 16 * rounding) | ((coarse - expected).abs() <= allowed) | ignored
     ).all():
-        raise Unfusable("its trace gives other results than the model itself")
+        raise Untraceable("its trace gives other results than the model itself")
     widens = any(view.dtype is torch.float64 for entry in tape.trace.entries for view in entry.results)
     if widens and dtype is torch.float32 and not (((coarse - expected).abs() <= allowed) | ignored).all():
-        raise Unfusable("it needs the float64 that it computes in, and the fit is in float32")
+        raise Untraceable("it needs the float64 that it computes in, and the fit is in float32")
 
 
 def stack_inputs(points: Sequence[Mapping[str, Input]]) -> dict[str, Tensor]:

@@ -10,7 +10,7 @@ from torch_smc2.engines.protocol import Filtered, FilterPlan
 from torch_smc2.errors import CollapseError
 from torch_smc2.kernels import PMMH
 from torch_smc2.openmp import one_thread
-from torch_smc2.sampler.context import Setup
+from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.state import State
 
 # A cloud restarts from a conditional filter over this many states of the path. Any number is exact; more lets the cloud
@@ -32,25 +32,25 @@ class _Steps:
         return _Steps(*(column[:count] for column in vars(self).values()))
 
 
-def take_in_observations(state: State, setup: Setup) -> State:
+def take_in_observations(state: State, context: RunContext) -> State:
     """Reweight by a block of observations, or up to the first that brings the ESS below its threshold."""
     t = state.num_observations
-    stop = min(len(setup.data), t + min(max(t // 2, _BLOCK_RANGE[0]), _BLOCK_RANGE[1]))
-    plan = _plan(state, setup, stop)
-    values, _ = setup.engine.constrain(state.position)
-    threshold = setup.adaptation.ess_threshold * setup.total
-    cost, work, steps = state.filter_cost, state.work, None
+    stop = min(len(context.data), t + min(max(t // 2, _BLOCK_RANGE[0]), _BLOCK_RANGE[1]))
+    plan = _plan(state, context, stop)
+    values, _ = context.engine.constrain(state.position)
+    threshold = context.adaptation.ess_threshold * context.total
+    filter_cost, cost, steps = state.filter_cost, state.cost, None
     while True:
-        found = setup.engine.filter(values, plan, setup.ranks.own(state.key))
+        found = context.engine.filter(values, plan, context.ranks.own(state.key))
         assert found.increments is not None
         log_weights = state.log_weights[:, None] + found.increments[:, t - plan.start :].cumsum(1)
         # A second run repeats the first, so the device need not be read again.
-        steps = _summarise(log_weights, found, setup) if steps is None else steps.head(plan.stop - t)
-        cost += setup.total * plan.num_particles * plan.length
-        work += setup.engine.costs.filter(setup.nominal_count, plan.num_particles, plan.length)
+        steps = _summarise(log_weights, found, context) if steps is None else steps.head(plan.stop - t)
+        filter_cost += context.total * plan.num_particles * plan.length
+        cost += context.engine.costs.filter(context.nominal_count, plan.num_particles, plan.length)
         taken = _steps_to_take(steps, threshold)
         if not taken:
-            raise _collapse(setup, t)
+            raise _collapse(context, t)
         if t + taken == plan.stop:
             break
         plan = replace(plan, stop=t + taken)  # the same filters again, to draw the path where they should stop
@@ -63,27 +63,27 @@ def take_in_observations(state: State, setup: Setup) -> State:
         log_weights=log_weights[:, -1] - float(steps.log_total[-1]),
         num_observations=plan.stop,
         weighted=True,
-        due=float(steps.ess[-1]) < threshold,
+        needs_move=float(steps.ess[-1]) < threshold,
         log_evidence=state.log_evidence + float(steps.log_total[-1]),
         filtered=state.filtered and state.filtered.extended(summary),
-        filter_cost=cost,
-        work=work,
+        filter_cost=filter_cost,
+        cost=cost,
     )
 
 
-def _plan(state: State, setup: Setup, stop: int) -> FilterPlan:
+def _plan(state: State, context: RunContext, stop: int) -> FilterPlan:
     """The first kernel sets the cloud's size: its own for PMMH, and one particle for particle Gibbs."""
-    first = setup.kernels[0]
+    first = context.kernels[0]
     size = state.tunings[0].num_state_particles if isinstance(first, PMMH) else 1
-    size = state.cloud_size if setup.settings.kernels is None else size
-    held = min(_LOOK_BACK, state.num_observations) if size > 1 else 0
-    start, recent = state.num_observations - held, state.paths.recent
+    size = state.reweighting_size if context.settings.kernels is None else size
+    covered = min(_LOOK_BACK, state.num_observations) if size > 1 else 0
+    start, recent = state.num_observations - covered, state.paths.recent
     return FilterPlan(
         size,
         stop,
         start,
-        before=recent[:, -held - 1] if start else None,
-        reference=recent[:, -held:] if held else None,
+        before=recent[:, -covered - 1] if start else None,
+        reference=recent[:, -covered:] if covered else None,
         multinomial=isinstance(first, PMMH) and first.resampling == "multinomial",
         path="traced",
         increments=True,
@@ -91,7 +91,7 @@ def _plan(state: State, setup: Setup, stop: int) -> FilterPlan:
     )
 
 
-def _summarise(log_weights: Tensor, found: Filtered, setup: Setup) -> _Steps:
+def _summarise(log_weights: Tensor, found: Filtered, context: RunContext) -> _Steps:
     """Reduce over this rank's particles on the device, then over the ranks on the host."""
     assert found.mean is not None
     assert found.variance is not None
@@ -100,7 +100,9 @@ def _summarise(log_weights: Tensor, found: Filtered, setup: Setup) -> _Steps:
         moment[:, -length:].reshape(count, length, -1).double() for moment in (found.mean, found.variance)
     )
     local = _pool(log_weights, 2 * log_weights, mean, variance)
-    parts = setup.ranks.read(torch.cat([local[0][:, None], local[1][:, None], *local[2:]], -1)[None], setup.ranks.size)
+    parts = context.ranks.read(
+        torch.cat([local[0][:, None], local[1][:, None], *local[2:]], -1)[None], context.ranks.size
+    )
     log_total, log_squares, mean, variance = _pool(parts[..., 0], parts[..., 1], *parts[..., 2:].chunk(2, -1))
     return _Steps(log_total, (2 * log_total - log_squares).exp(), mean, variance.sqrt())
 
@@ -124,10 +126,10 @@ def _steps_to_take(steps: _Steps, threshold: float) -> int:
     return len(steps.ess)
 
 
-def _collapse(setup: Setup, t: int) -> CollapseError:
+def _collapse(context: RunContext, t: int) -> CollapseError:
     return CollapseError(
-        f"No particle can explain {setup.data.place(t)} = {setup.data.y[t].tolist()}: each gives it probability zero, "
-        f"or has a NaN state. The fit holds the {t} observations before it. If the value is wrong, go on with "
+        f"No particle can explain {context.data.place(t)} = {context.data.y[t].tolist()}: each gives it probability "
+        f"zero, or has a NaN state. The fit holds the {t} observations before it. If the value is wrong, go on with "
         "`update`, with NaN in its place. If it is right, give the observation heavier tails, widen the priors, or "
         "use more particles."
     )

@@ -26,7 +26,7 @@ _WIDEST = {1: 1, 8: 24}
 # Whole warps, as entry.h requires, and few of them, so that a small batch still reaches every multiprocessor.
 BLOCK_THREADS = 64
 # In nominal nanoseconds of one CPU thread: about a quarter of a second on a GPU, by the estimates of pricing.py.
-_LONG_WORK = 25e9
+_LONG_COST = 25e9
 # Asking for the free memory takes longer than a launch, so less scratch than this is simply taken.
 _SMALL_SCRATCH = 2**26
 _MEMORY_SHARE = 1 / 4
@@ -37,7 +37,7 @@ class CudaModule(Module):
 
     def __init__(self, gpu: Gpu, dtype: torch.dtype, kernels: dict[int, dict[str, Any]]) -> None:
         self.gpu, self.dtype, self.kernels = gpu, dtype, kernels
-        self._queued_work = 0.0
+        self._queued_cost = 0.0
 
     def run(self, job: Job) -> None:
         """Streams of random numbers belong to rows, so how a batch is cut does not change its results."""
@@ -51,7 +51,7 @@ class CudaModule(Module):
             count = batch.stop - first
             blocks = -(-count * team // BLOCK_THREADS)
             self.gpu.launch(self.kernels[team][job.entry], blocks, BLOCK_THREADS, job.arguments)
-            self._pace(job.work * count / job.count)
+            self._throttle(job.cost * count / job.count)
 
     def team_for(self, breadth: int) -> int:
         """It sets the random streams, so it must not depend on the batch, the device or its memory."""
@@ -59,7 +59,7 @@ class CudaModule(Module):
 
     def _rows_at_once(self, job: Job, team: int) -> int:
         # Fewer filters than fill the device would take no less time.
-        brief = max(job.count * _LONG_WORK / max(job.work, 1.0), self.gpu.resident_threads / team)
+        brief = max(job.count * _LONG_COST / max(job.cost, 1.0), self.gpu.resident_threads / team)
         rows = max(int(min(job.count, brief)), 1)
         row_bytes = job.arguments.batch.scratch_size * self.dtype.itemsize
         if rows * row_bytes > _SMALL_SCRATCH:
@@ -67,11 +67,11 @@ class CudaModule(Module):
         launches = -(-job.count // rows)
         return -(-job.count // launches)
 
-    def _pace(self, work: float) -> None:
+    def _throttle(self, cost: float) -> None:
         """A queued kernel cannot be cancelled, so Ctrl-C is prompt only if the host does not run far ahead."""
-        self._queued_work += work
-        if self._queued_work >= _LONG_WORK / 2:
-            self._queued_work = 0.0
+        self._queued_cost += cost
+        if self._queued_cost >= _LONG_COST / 2:
+            self._queued_cost = 0.0
             self.gpu.catch_up()
 
 

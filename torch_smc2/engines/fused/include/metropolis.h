@@ -5,7 +5,7 @@
 
 namespace smc {
 
-SMC_FN Real chance_of_accepting(Wide log_target, Real log_ratio) {
+SMC_FN Real accept_probability(Wide log_target, Real log_ratio) {
   return select(is_finite(narrow(log_target)) & (log_ratio == log_ratio), exp(min(log_ratio, Real{})), Real{});
 }
 

@@ -105,7 +105,7 @@ SMC_FN void run_noncentred(const PathArguments& arguments, Tile& tile) {
     if (last) break;
     Mask accepted = splat_mask(true);
     if (round > 0) {
-      Real chance = chance_of_accepting(score, narrow(score - log_target));
+      Real chance = accept_probability(score, narrow(score - log_target));
       accepted = random.uniform() < chance;
       acceptance += chance / Scalar(arguments.steps), moved = moved | accepted;
     }

@@ -132,7 +132,7 @@ SMC_FN void run_path(const PathArguments& arguments, Tile& tile) {
       Count block = (round - 1) % arguments.blocks;
       Real squared_back = add_drift<kSize>(step, point.gradient, arguments.scales + block * kSize * kSize, size);
       Real log_ratio = narrow(proposed - log_target) + (squared_noise - squared_back) / 2;
-      Real chance = chance_of_accepting(proposed, log_ratio);
+      Real chance = accept_probability(proposed, log_ratio);
       accepted = random.uniform() < chance;
       acceptance[block] += chance / Scalar(arguments.steps);
     }

@@ -6,7 +6,7 @@ from torch import distributions as td
 from torch.distributions import Distribution
 
 
-def location_and_scale(d: Distribution) -> tuple[Tensor, Tensor] | None:
+def loc_scale(d: Distribution) -> tuple[Tensor, Tensor] | None:
     """For each component, broadcasting to a draw. `None` unless `d` is of a location-scale family."""
     while isinstance(d, td.Independent | ExpandedDistribution):
         d = d.base_dist
