@@ -8,11 +8,13 @@ from typing import Any
 
 import torch
 
+from torch_smc2._compat import EXTENSION_FILE
+
 
 @cache
 def find(name: str) -> Any:
     """A function of the runtime or of MKL, or `None`."""
-    for library in (None, torch._C.__file__):
+    for library in (None, EXTENSION_FILE):
         try:
             return ctypes.CDLL(library)[name]
         except (AttributeError, OSError, TypeError):

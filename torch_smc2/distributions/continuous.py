@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from torch_smc2._compat import beta_concentrations
 from torch_smc2.distributions import variates
 from torch_smc2.distributions.dispatch import DENSITIES, SAMPLERS
 from torch_smc2.distributions.special import (
@@ -167,7 +168,7 @@ def _draw_gamma(d: td.Gamma, shape: Shape) -> Tensor:
 
 
 def _beta_arguments(d: td.Beta) -> tuple[Tensor, Tensor]:
-    both = compact(d._dirichlet.concentration, 1)
+    both = compact(beta_concentrations(d), 1)
     return both[..., 0], both[..., 1]
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution
 
+from torch_smc2._compat import mask_of
 from torch_smc2.distributions import continuous, multivariate  # noqa: F401  (they register their rules)
 from torch_smc2.distributions.discrete import log_weights
 from torch_smc2.distributions.dispatch import DENSITIES, MARGINALS
@@ -88,9 +89,10 @@ def _expanded_density(d: ExpandedDistribution, value: Tensor, observed: Tensor |
 @DENSITIES.register(pd.MaskedDistribution)
 @MARGINALS.register(pd.MaskedDistribution)
 def _masked_density(d: pd.MaskedDistribution, value: Tensor, observed: Tensor | None = None) -> Tensor:
-    if d._mask is True:
+    given = mask_of(d)
+    if given is True:
         return log_density(d.base_dist, value, observed)
-    mask = torch.zeros_like(value, dtype=torch.bool) if d._mask is False else pad_right(d._mask, len(d.event_shape))
+    mask = torch.zeros_like(value, dtype=torch.bool) if given is False else pad_right(given, len(d.event_shape))
     value, mask = torch.broadcast_tensors(value, mask if observed is None else mask & observed)
     return log_density(d.base_dist, value, mask)
 

@@ -10,6 +10,7 @@ from torch import distributions as td
 from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
+from torch_smc2._compat import mask_of, unbroadcast_scale_tril
 from torch_smc2.distributions.regions import innermost
 from torch_smc2.distributions.supports import SUPPORTS, is_discrete, steps, transformed_support, wrapped_support
 from torch_smc2.distributions.tensors import any_last, not_count
@@ -70,7 +71,7 @@ def _is_deterministic(d: Distribution, batch_dim: int) -> bool:
         added = max(0, len(d.batch_shape) - len(d.base_dist.batch_shape))
         return _is_deterministic(d.base_dist, max(0, batch_dim - added))
     if isinstance(d, td.MultivariateNormal):
-        return always((d._unbroadcasted_scale_tril.diagonal(dim1=-2, dim2=-1) == 0).expand(d.loc.shape))
+        return always((unbroadcast_scale_tril(d).diagonal(dim1=-2, dim2=-1) == 0).expand(d.loc.shape))
     if isinstance(d, td.Uniform):
         return always(d.low == d.high)
     scale = getattr(d, "scale", None)
@@ -81,7 +82,7 @@ def never_possible(d: Distribution, value: Tensor) -> Tensor:
     """Which components of `value` no arguments of `d` could give. NaN, which stands for missing, is possible."""
     value = value if value.is_floating_point() else value.double()
     rule = SUPPORTS.find(d)
-    if isinstance(d, pd.MaskedDistribution) and d._mask is not True:
+    if isinstance(d, pd.MaskedDistribution) and mask_of(d) is not True:
         return torch.zeros_like(value, dtype=torch.bool)
     if rule is wrapped_support:
         return never_possible(d.base_dist, value)  # type: ignore[attr-defined]

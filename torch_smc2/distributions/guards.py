@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_smc2._compat import sample_dirichlet, standard_gamma
 from torch_smc2.distributions import variates
 from torch_smc2.distributions.tensors import broadcast_shape, compact, is_size, or_nan
 
@@ -77,6 +78,6 @@ _GUARDS: dict[Any, Callable[..., Tensor]] = {
     Tensor.bernoulli: _bernoulli,
     torch.multinomial: _multinomial,
     Tensor.multinomial: _multinomial,
-    torch._standard_gamma: _standard_gamma,
-    torch._sample_dirichlet: _dirichlet,
+    standard_gamma: _standard_gamma,
+    sample_dirichlet: _dirichlet,
 }

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from torch_smc2._compat import unbroadcast_scale_tril
 from torch_smc2.distributions import variates
 from torch_smc2.distributions.dispatch import DENSITIES, MARGINALS, SAMPLERS
 from torch_smc2.distributions.special import HALF_LOG_TWO_PI, deviance, log_or_zero, stirling_rest
@@ -15,7 +16,7 @@ from torch_smc2.distributions.variates import Shape
 
 
 def _scale_tril(d: td.MultivariateNormal | td.LowRankMultivariateNormal) -> Tensor:
-    return compact(d._unbroadcasted_scale_tril if isinstance(d, td.MultivariateNormal) else d.scale_tril, 2)
+    return compact(unbroadcast_scale_tril(d) if isinstance(d, td.MultivariateNormal) else d.scale_tril, 2)
 
 
 def _diagonal(matrix: Tensor) -> Tensor:
@@ -59,7 +60,7 @@ def _draw_normal(d: td.MultivariateNormal, shape: Shape) -> Tensor:
 @SAMPLERS.register(td.Wishart)
 def _draw_wishart(d: td.Wishart, shape: Shape) -> Tensor:
     """Bartlett's decomposition. Torch's sampler warns of singular draws when there are none."""
-    tril, size = compact(d._unbroadcasted_scale_tril, 2), d.event_shape[0]
+    tril, size = compact(unbroadcast_scale_tril(d), 2), d.event_shape[0]
     df = compact(d.df).unsqueeze(-1) - torch.arange(size, device=tril.device)
     diagonal = variates.positive(2 * variates.gamma((*shape, size), 0.5 * df)).sqrt()
     root = tril @ (variates.normal((*shape, size, size), tril).tril(-1) + diagonal.diag_embed())

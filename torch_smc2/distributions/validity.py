@@ -11,6 +11,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 from torch.distributions.utils import lazy_property
 
+from torch_smc2._compat import inner_categorical, unbroadcast_scale_tril
 from torch_smc2.distributions.regions import bounds, innermost
 from torch_smc2.distributions.tensors import any_last
 
@@ -22,7 +23,7 @@ def own_invalid(d: Distribution) -> dict[str, Tensor]:
     if isinstance(d, td.Uniform):
         return {"high": (d.high < d.low) & d.high.isfinite() & d.low.isfinite()}
     if isinstance(d, td.MultivariateNormal):
-        return {"scale_tril": _breaks(constraints.lower_cholesky, d._unbroadcasted_scale_tril)}
+        return {"scale_tril": _breaks(constraints.lower_cholesky, unbroadcast_scale_tril(d))}
     try:
         declared = d.arg_constraints
     except NotImplementedError:
@@ -43,7 +44,7 @@ def any_invalid(d: Distribution) -> Tensor | None:
 
 
 def _was_given(d: Distribution, name: str) -> bool:
-    holder = getattr(d, "_categorical", d.base_dist if isinstance(d, pd.ZeroInflatedNegativeBinomial) else d)
+    holder = inner_categorical(d) or (d.base_dist if isinstance(d, pd.ZeroInflatedNegativeBinomial) else d)
     for names in _ALTERNATIVES:
         stored = [key for key in (*vars(d), *vars(holder)) if key in names]
         if name in names and stored:

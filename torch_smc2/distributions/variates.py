@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_smc2._compat import standard_gamma
 from torch_smc2.distributions.tensors import expand, is_count, is_size, or_nan
 
 Shape = tuple[int, ...]
@@ -29,7 +30,7 @@ def cauchy(shape: Shape, like: Tensor) -> Tensor:
 def gamma(shape: Shape, concentration: Tensor) -> Tensor:
     """Draws with rate one, which are zero where the concentration is."""
     usable = (concentration > 0) & (concentration < math.inf)
-    value = torch._standard_gamma(expand(torch.where(usable, concentration, 1.0), shape))
+    value = standard_gamma(expand(torch.where(usable, concentration, 1.0), shape))
     return torch.where(usable, value, or_nan(concentration == 0, concentration))
 
 

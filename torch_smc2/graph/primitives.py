@@ -1,4 +1,4 @@
-"""The scalar operations: how each is spelled in C++, evaluated in torch and differentiated, and what it costs."""
+"""The scalar operations: how each is evaluated in torch and differentiated, and what it costs."""
 
 import math
 from collections.abc import Callable
@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_smc2._compat import standard_gamma
 from torch_smc2.graph.nodes import Node, call, equal, select
 
 
 @dataclass(frozen=True)
 class Primitive:
-    spelling: str
-    """A format string over the arguments."""
     evaluate: Callable[..., Tensor]
     """A random primitive takes a shape and a generator first."""
     cost: float
@@ -29,15 +28,15 @@ class Primitive:
 
 
 def _function(name: str, cost: float, derivative: Callable[[Node, Node], Node], evaluate: Any = None) -> Primitive:
-    return Primitive(name + "({0})", evaluate or getattr(torch, name), cost, lambda y, x: (derivative(y, x),))
+    return Primitive(evaluate or getattr(torch, name), cost, lambda y, x: (derivative(y, x),))
 
 
 def _rounding(name: str) -> Primitive:
-    return Primitive(name + "({0})", getattr(torch, name), 1, whole="always")
+    return Primitive(getattr(torch, name), 1, whole="always")
 
 
-def _sampler(spelling: str, evaluate: Callable[..., Tensor], cost: float, arity: int, whole: str) -> Primitive:
-    return Primitive(spelling, evaluate, cost, None, "r" * arity + ">r", whole, random=True)
+def _sampler(evaluate: Callable[..., Tensor], cost: float, arity: int, whole: str) -> Primitive:
+    return Primitive(evaluate, cost, None, "r" * arity + ">r", whole, random=True)
 
 
 def _pow_derivative(y: Node, a: Node, b: Node) -> tuple[Node, Node]:
@@ -73,15 +72,13 @@ def _counts(sampler: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 PRIMITIVES: dict[str, Primitive] = {
     # A difference is a sum with a multiple of -1, until instructions are chosen.
-    "add": Primitive("{0} + {1}", torch.add, 1, lambda y, a, b: (1, 1), "rr>r", "closed"),
-    "mul": Primitive("{0} * {1}", torch.mul, 1, lambda y, a, b: (b, a), "rr>r", "closed"),
-    "div": Primitive("{0} / {1}", torch.div, 8, lambda y, a, b: (1 / b, -y * (1 / b)), "rr>r"),
-    "pow": Primitive("pow({0}, {1})", torch.pow, 50, _pow_derivative, "rr>r"),
-    "fmod": Primitive("fmod({0}, {1})", torch.fmod, 40, lambda y, a, b: (1, call("round", (y - a) / b)), "rr>r"),
-    "atan2": Primitive(
-        "atan2({0}, {1})", torch.atan2, 45, lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), "rr>r"
-    ),
-    "abs": Primitive("abs({0})", torch.abs, 1, lambda y, x: (select(x < 0, -1, x > 0),), whole="closed"),
+    "add": Primitive(torch.add, 1, lambda y, a, b: (1, 1), "rr>r", "closed"),
+    "mul": Primitive(torch.mul, 1, lambda y, a, b: (b, a), "rr>r", "closed"),
+    "div": Primitive(torch.div, 8, lambda y, a, b: (1 / b, -y * (1 / b)), "rr>r"),
+    "pow": Primitive(torch.pow, 50, _pow_derivative, "rr>r"),
+    "fmod": Primitive(torch.fmod, 40, lambda y, a, b: (1, call("round", (y - a) / b)), "rr>r"),
+    "atan2": Primitive(torch.atan2, 45, lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), "rr>r"),
+    "abs": Primitive(torch.abs, 1, lambda y, x: (select(x < 0, -1, x > 0),), whole="closed"),
     "sqrt": _function("sqrt", 10, lambda y, x: 0.5 / y),
     "exp": _function("exp", 12, lambda y, x: y),
     "expm1": _function("expm1", 18, lambda y, x: call("exp", x)),
@@ -113,28 +110,28 @@ PRIMITIVES: dict[str, Primitive] = {
     "trunc": _rounding("trunc"),
     "round": _rounding("round"),
     # Differentiation follows the branch that these three take.
-    "select": Primitive("select({0}, {1}, {2})", torch.where, 1, None, "mrr>r", "closed"),
-    "maximum": Primitive("maximum({0}, {1})", torch.maximum, 3, None, "rr>r", "closed"),
-    "minimum": Primitive("minimum({0}, {1})", torch.minimum, 3, None, "rr>r", "closed"),
-    "detach": Primitive("{0}", torch.clone, 0, whole="closed"),
-    # The payload holds the entries, whose place in the table is {1}. The index is in range.
-    "lookup": Primitive("lookup(known + {1}, to_int({0}))", lambda i, entries: entries[i.long()], 12),
-    "lt": Primitive("{0} < {1}", torch.lt, 1, None, "rr>m"),
-    "le": Primitive("{0} <= {1}", torch.le, 1, None, "rr>m"),
-    "eq": Primitive("{0} == {1}", torch.eq, 1, None, "rr>m"),
-    "and": Primitive("{0} & {1}", torch.logical_and, 0.5, None, "mm>m"),
-    "or": Primitive("{0} | {1}", torch.logical_or, 0.5, None, "mm>m"),
-    "not": Primitive("invert({0})", torch.logical_not, 0.5, None, "m>m"),
-    "uniform": _sampler("random.uniform()", _uniform, 10, 0, "never"),
-    "normal": _sampler("random.normal()", lambda *given: torch.special.ndtri(_uniform(*given)), 35, 0, "never"),
-    "exponential": _sampler("random.exponential()", lambda *given: -_uniform(*given).log(), 26, 0, "never"),
-    "gamma": _sampler("standard_gamma(random, {0})", _counts(torch._standard_gamma), 200, 1, "never"),
-    "poisson": _sampler("poisson(random, {0})", _counts(torch.poisson), 300, 1, "always"),
-    "binomial": _sampler("binomial(random, {0}, {1})", _counts(torch.binomial), 400, 2, "always"),
+    "select": Primitive(torch.where, 1, None, "mrr>r", "closed"),
+    "maximum": Primitive(torch.maximum, 3, None, "rr>r", "closed"),
+    "minimum": Primitive(torch.minimum, 3, None, "rr>r", "closed"),
+    "detach": Primitive(torch.clone, 0, whole="closed"),
+    # The payload holds the entries, and the index is in range.
+    "lookup": Primitive(lambda i, entries: entries[i.long()], 12),
+    "lt": Primitive(torch.lt, 1, None, "rr>m"),
+    "le": Primitive(torch.le, 1, None, "rr>m"),
+    "eq": Primitive(torch.eq, 1, None, "rr>m"),
+    "and": Primitive(torch.logical_and, 0.5, None, "mm>m"),
+    "or": Primitive(torch.logical_or, 0.5, None, "mm>m"),
+    "not": Primitive(torch.logical_not, 0.5, None, "m>m"),
+    "uniform": _sampler(_uniform, 10, 0, "never"),
+    "normal": _sampler(lambda *given: torch.special.ndtri(_uniform(*given)), 35, 0, "never"),
+    "exponential": _sampler(lambda *given: -_uniform(*given).log(), 26, 0, "never"),
+    "gamma": _sampler(_counts(standard_gamma), 200, 1, "never"),
+    "poisson": _sampler(_counts(torch.poisson), 300, 1, "always"),
+    "binomial": _sampler(_counts(torch.binomial), 400, 2, "always"),
     # Only `choose_instructions` makes the rest, after differentiation.
-    "neg": Primitive("-{0}", torch.neg, 0.5),
-    "sub": Primitive("{0} - {1}", torch.sub, 1, None, "rr>r"),
-    "fma": Primitive("fma({0}, {1}, {2})", lambda a, b, c: a * b + c, 1, None, "rrr>r"),
-    "at_least": Primitive("max({0}, {1})", torch.maximum, 1, None, "rr>r"),
-    "at_most": Primitive("min({0}, {1})", torch.minimum, 1, None, "rr>r"),
+    "neg": Primitive(torch.neg, 0.5),
+    "sub": Primitive(torch.sub, 1, None, "rr>r"),
+    "fma": Primitive(lambda a, b, c: a * b + c, 1, None, "rrr>r"),
+    "at_least": Primitive(torch.maximum, 1, None, "rr>r"),
+    "at_most": Primitive(torch.minimum, 1, None, "rr>r"),
 }

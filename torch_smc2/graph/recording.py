@@ -13,9 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_smc2._compat import (
+    DispatchMode,
+    OpOverload,
+    disable_torch_function,
+    find_decomposition,
+    schema_arguments,
+    storage_address,
+)
 from torch_smc2.graph.aten import find_rule
 from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.graph.tape import Entry, Input, Known, Tape, Trace, View
@@ -87,7 +93,7 @@ class _Schema(NamedTuple):
 @cache
 def _schema(op: OpOverload) -> _Schema:
     kinds = {}
-    for argument in op._schema.arguments:
+    for argument in schema_arguments(op):
         kind = str(argument.type).removeprefix("Optional[").removesuffix("]")
         if argument.name in _IGNORED_OPTIONS or argument.is_out:
             kinds[argument.name] = "ignored"
@@ -95,7 +101,7 @@ def _schema(op: OpOverload) -> _Schema:
             kinds[argument.name] = "index"
         else:
             kinds[argument.name] = "number" if kind in ("Tensor", "number", "float") else "plain"
-    written = tuple(arg.name for arg in op._schema.arguments if arg.alias_info and arg.alias_info.is_write)
+    written = tuple(arg.name for arg in schema_arguments(op) if arg.alias_info and arg.alias_info.is_write)
     name = op.overloadpacket.__name__
     is_view = op.is_view or torch.Tag.inplace_view in op.tags or name.startswith(("_unsafe_view", "unsafe_split"))
     return _Schema(name, kinds, written, is_view, torch.Tag.nondeterministic_seeded in op.tags)
@@ -105,7 +111,7 @@ def _is_simple(value: float) -> bool:
     return (abs(value) <= 32 and (4.0 * value).is_integer()) or abs(value) in _FAMILIAR or value != value
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(DispatchMode):
     def __init__(self, dtype: torch.dtype, draws: Sequence[Tensor]) -> None:
         super().__init__()
         self.entries: list[Entry] = []
@@ -117,10 +123,6 @@ class _Recorder(TorchDispatchMode):
         self._memories: dict[int, _Memory] = {}
         self._literals: dict[tuple[float, type], int] = {}
         self._num_blocks = 0
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise the first operation imports dynamo, which takes seconds.
 
     def __torch_dispatch__(self, op: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         schema, kwargs = _schema(op), kwargs or {}
@@ -142,7 +144,7 @@ class _Recorder(TorchDispatchMode):
         for tensor in tensors_in(result):
             if "empty" in schema.name:
                 tensor.zero_()  # Whatever was in the memory would make two recordings differ.
-            self._memories.setdefault(_address(tensor), _Memory(tensor, held))
+            self._memories.setdefault(storage_address(tensor), _Memory(tensor, held))
         for memory in written:
             memory.held, memory.copies = memory.held or held, {}
         return result
@@ -156,7 +158,7 @@ class _Recorder(TorchDispatchMode):
 
     def adopt(self, tensor: Tensor) -> View:
         """Take `tensor` as one that varies."""
-        memory = self._memories.setdefault(_address(tensor), _Memory(tensor, False))
+        memory = self._memories.setdefault(storage_address(tensor), _Memory(tensor, False))
         if memory.block is None:
             if tensor.dtype not in _DTYPES:
                 raise self.refuse(f"it computes in {tensor.dtype}")
@@ -175,19 +177,19 @@ class _Recorder(TorchDispatchMode):
         return memory.copies[layout, is_index]
 
     def _memory(self, tensor: Tensor) -> _Memory:
-        address = _address(tensor)
+        address = storage_address(tensor)
         if address not in self._memories:
             self._memories[address] = _Memory(tensor, held=True, outside=True)
         return self._memories[address]
 
     def _alias(self, op: OpOverload, schema: _Schema, args: tuple, kwargs: dict) -> Any:
         if schema.name == "lift_fresh":  # The result of torch.tensor(...).
-            self._memories.setdefault(_address(args[0]), _Memory(args[0], held=False))
+            self._memories.setdefault(storage_address(args[0]), _Memory(args[0], held=False))
         result = op(*args, **kwargs)
         if id(args[0]) in self.detached:
             self.detached.update((id(tensor), tensor) for tensor in tensors_in(result))
         # Composite operations such as `reshape` and `to` count as views, but may copy.
-        if any(_address(tensor) != _address(args[0]) for tensor in tensors_in(result)):
+        if any(storage_address(tensor) != storage_address(args[0]) for tensor in tensors_in(result)):
             return self._decompose(op, args, kwargs)
         return result
 
@@ -224,12 +226,10 @@ class _Recorder(TorchDispatchMode):
             raise self.refuse(f"{READS_VALUES}, with `.item()`, `if` or the like")
         if torch.Tag.dynamic_output_shape in op.tags:
             raise self.refuse(f"it calls {op}, whose result has a shape that depends on values")
-        from torch._decomp import decomposition_table
-
-        with self, torch._C.DisableTorchFunction():
+        with self, disable_torch_function():
             result = op.decompose(*args, **kwargs)
             if result is NotImplemented and not _schema(op).is_random:
-                decomposition = op.impl_aten if op.namespace == "prims" else decomposition_table.get(op)
+                decomposition = find_decomposition(op)
                 result = result if decomposition is None else self._attempt(decomposition, args, kwargs)
         if result is NotImplemented:
             raise self.refuse(f"it calls {op}, which the fused engine lacks")
@@ -284,7 +284,3 @@ class _Recorder(TorchDispatchMode):
         if position == len(self.known):
             self.known.append(value)
         return position
-
-
-def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata

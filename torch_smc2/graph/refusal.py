@@ -1,5 +1,5 @@
-"""The error that sends a model to the tensor engine."""
+"""The error for a function that has no scalar graph."""
 
 
 class Untraceable(Exception):
-    """The model does something that compiled code could not repeat faithfully."""
+    """The function does something that a graph could not repeat faithfully. The message is a clause."""

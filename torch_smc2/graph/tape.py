@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
+
+from torch_smc2._compat import OpOverload
 
 
 class View(NamedTuple):

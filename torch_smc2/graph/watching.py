@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_smc2._compat import get_data_attribute
+
 READS_VALUES = "it reads the value of a tensor that depends on parameters, state or data in Python"
 _ESCAPES = {
     *(Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.data_ptr, Tensor.__dlpack__),
     *(Tensor.apply_, Tensor.map_, Tensor.__deepcopy__, Tensor.__reduce_ex__),
 }
-_DETACHES = {Tensor.detach, Tensor.detach_, torch.detach, vars(torch._C.TensorBase)["data"].__get__}
+_DETACHES = {Tensor.detach, Tensor.detach_, torch.detach, get_data_attribute}
 _FROM_LISTS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
 _WATCHED = {*_ESCAPES, *_DETACHES, *_FROM_LISTS, torch.nn.functional.one_hot}
 

@@ -8,6 +8,7 @@ from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torch_smc2._compat import force_parameter, is_initialised
 from torch_smc2.distributions import draw, log_density
 from torch_smc2.errors import ModelError
 from torch_smc2.model.binding import as_distribution
@@ -51,7 +52,7 @@ class StateSpaceModel(PyroModule):
             vars(self).pop(name, None)  # a value assigned earlier would hide the new prior
         if isinstance(value, nn.Parameter) and isinstance(getattr(type(self), name, None), PyroSample):
             # Torch refuses a name that the class has, and only the instance's own attribute hides that prior.
-            self._parameters[name] = vars(self)[name] = value
+            force_parameter(self, name, value)
         else:
             super().__setattr__(name, value)
 
@@ -147,7 +148,7 @@ def check_model(model: object) -> None:
         raise ModelError(f"Pass an instance of the model, `{model.__name__}()`, rather than its class.")
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"The model must be a StateSpaceModel, not {type(model).__name__}.")
-    if "_modules" not in vars(model):
+    if not is_initialised(model):
         raise ModelError(f"{type(model).__name__}.__init__ must call super().__init__().")
     _create_declared_weights(model)
 

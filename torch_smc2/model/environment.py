@@ -8,10 +8,9 @@ import torch
 from pyro import poutine
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
-from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_smc2._compat import tree_leaves, tree_map_only, validation_off
 from torch_smc2.randomness import GLOBAL_STATE_LOCK
 
 _FACTORIES = {
@@ -47,12 +46,8 @@ def without_autocast() -> Iterator[None]:
 @contextmanager
 def unvalidated() -> Iterator[None]:
     """Turn off argument validation: it waits for the device, and would let one bad particle stop all."""
-    with GLOBAL_STATE_LOCK:
-        previous, Distribution._validate_args = Distribution._validate_args, False
-        try:
-            yield
-        finally:
-            Distribution._validate_args = previous
+    with GLOBAL_STATE_LOCK, validation_off():
+        yield
 
 
 class Placement(TorchFunctionMode):

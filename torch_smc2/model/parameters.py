@@ -11,6 +11,7 @@ from pyro.distributions import MaskedDistribution
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_smc2._compat import mask_of
 from torch_smc2.distributions import bijection, draw, is_discrete, log_density
 from torch_smc2.errors import ModelError, SMC2Error
 from torch_smc2.model.frozen import FrozenModel, Scope
@@ -158,7 +159,7 @@ def _find_sites(model: FrozenModel) -> dict[str, Site]:
                 f"The parameter `{name}` is discrete, and only continuous ones can be inferred. Make it part of the "
                 "state, or fit each of its values and compare the evidence."
             )
-        if isinstance(prior, MaskedDistribution) and prior._mask is not True:
+        if isinstance(prior, MaskedDistribution) and mask_of(prior) is not True:
             raise ModelError(
                 f"The prior of `{name}` is masked, so it is improper. A fit starts from draws of the prior: give it a "
                 "proper one, however wide."

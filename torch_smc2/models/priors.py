@@ -8,6 +8,7 @@ from pyro.nn import PyroSample
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_smc2._compat import priors_of
 from torch_smc2.errors import ModelError
 from torch_smc2.model.base import StateSpaceModel
 
@@ -16,7 +17,8 @@ Prior = Distribution | PyroSample | Callable[[Any], Distribution | Tensor] | Ten
 
 def replace_priors(model: StateSpaceModel, priors: Mapping[str, Any]) -> None:
     """Give each named parameter another prior, or fix it at a value. One for a scalar serves a whole vector."""
-    defaults: dict[str, Any] = dict(model._pyro_samples)
+    registry = priors_of(model)
+    defaults = dict(registry)
     for name, prior in priors.items():
         if name not in defaults:
             raise ModelError(f"{type(model).__name__} has no parameter `{name}`. It has {', '.join(defaults)}.")
@@ -29,8 +31,8 @@ def replace_priors(model: StateSpaceModel, priors: Mapping[str, Any]) -> None:
             value = _fixed(name, prior, shape)
             setattr(model, name, prior if isinstance(prior, torch.nn.Parameter) else value)
     # Pyro puts a replaced prior last, which would reorder tables and plots.
-    for name in filter(model._pyro_samples.__contains__, defaults):
-        model._pyro_samples[name] = model._pyro_samples.pop(name)
+    for name in filter(registry.__contains__, defaults):
+        registry[name] = registry.pop(name)
 
 
 def _shaped(name: str, prior: Distribution, shape: torch.Size) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
+from torch_smc2._compat import tree_leaves
 from torch_smc2.data import Data
 from torch_smc2.errors import ModelError
 from torch_smc2.model.binding import BoundModel

@@ -15,6 +15,18 @@ _SIGNATURES = {
     Level.PARTICLE: "operator()(const Real* x, const Real* previous, Real* out, Random& random) const",
 }
 
+# Every other primitive is the C++ function of its own name. A lookup's second argument is its place in the table.
+_SPELLINGS = {
+    **{"add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}", "neg": "-{0}", "detach": "{0}"},
+    **{"lt": "{0} < {1}", "le": "{0} <= {1}", "eq": "{0} == {1}"},
+    **{"and": "{0} & {1}", "or": "{0} | {1}", "not": "invert({0})"},
+    **{"at_least": "max({0}, {1})", "at_most": "min({0}, {1})", "lookup": "lookup(known + {1}, to_int({0}))"},
+    **{"uniform": "random.uniform()", "normal": "random.normal()", "exponential": "random.exponential()"},
+    "gamma": "standard_gamma(random, {0})",
+    "poisson": "poisson(random, {0})",
+    "binomial": "binomial(random, {0}, {1})",
+}
+
 
 class TableLayout:
     """Where the run-time table holds the known values that the code reads. A lookup's entries lie side by side."""
@@ -93,7 +105,9 @@ def _spell(node: Node, args: list[str], layout: TableLayout) -> str:
         return f"splat(row[{node.payload}])"
     if node.op == "lookup":
         args = [*args, str(layout.place(node.payload))]
-    return PRIMITIVES[node.op].spelling.format(*args) if node.op in PRIMITIVES else f"{node.op}[{node.payload}]"
+    if node.op in _SPELLINGS:
+        return _SPELLINGS[node.op].format(*args)
+    return f"{node.op}({', '.join(args)})" if node.op in PRIMITIVES else f"{node.op}[{node.payload}]"
 
 
 def _literal(value: float) -> str:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch._ops import OpOverload
 
+from torch_smc2._compat import OpOverload, overload_name
 from torch_smc2.graph.nodes import Node, Operand, call, lift
 from torch_smc2.graph.refusal import Untraceable
 
@@ -39,7 +39,7 @@ def find_rule(op: OpOverload) -> Callable[..., Any] | None:
         return None
     name = op.overloadpacket.__name__
     name = name if name.endswith("__") else name.removesuffix("_")
-    return RULES.get(f"{name}.{op._overloadname}") or RULES.get(name)
+    return RULES.get(f"{name}.{overload_name(op)}") or RULES.get(name)
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:

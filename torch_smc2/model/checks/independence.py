@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_smc2._compat import DispatchMode
 from torch_smc2.errors import ModelError
 from torch_smc2.model.examples import BATCH, attributing_errors_to
 from torch_smc2.model.step import Step
@@ -43,7 +43,7 @@ class _Unsettled(BaseException):
     """A rejection sampler never ends on fixed noise. Not an `Exception`, so that handlers let it through."""
 
 
-class _FixedNoise(TorchDispatchMode):
+class _FixedNoise(DispatchMode):
     """Replaces each random draw by a typical value, which makes a sampler a plain function of its arguments."""
 
     _STAND_INS: dict[str, Callable[..., Tensor]] = {
@@ -59,10 +59,6 @@ class _FixedNoise(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.draws = 0
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports the compiler, which takes a second
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         result = func(*args, **(kwargs or {}))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_smc2._compat import write_count
 from torch_smc2.distributions import can_marginalise, invalid_arguments, is_deterministic, loc_scale
 from torch_smc2.errors import ModelError, warn
 from torch_smc2.model.binding import BoundModel, Shapes
@@ -201,9 +202,9 @@ class Check:
             return torch.allclose(results[0], results[1], equal_nan=True)
 
         shown = [inputs.values, inputs.y, inputs.step._t, inputs.step._previous_y, inputs.step._covariates]
-        versions = [tensor._version for tensor in shown if tensor is not None]
+        versions = [write_count(tensor) for tensor in shown if tensor is not None]
         repeats = twice()
-        if versions != [tensor._version for tensor in shown if tensor is not None]:
+        if versions != [write_count(tensor) for tensor in shown if tensor is not None]:
             raise ModelError(f"`{name}` changes a parameter or the data in place. Write `a = a + b`, not `a += b`.")
         if repeats:
             return

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
+from torch_smc2._compat import pyro_param_names, pyro_prefix, registered_members
 from torch_smc2.data import Data, read_covariates, read_data
 from torch_smc2.errors import DataError, ModelError
 from torch_smc2.model.binding import BoundModel
@@ -31,7 +32,7 @@ def run_as_pyro_model(model: PyroModule, y: Any, covariates: Any, length: int | 
         layout, series = find_layout(model, data, observed=y is not None)
     _register_weights(model)
     frozen = FrozenModel(model, layout.model.dtype, layout.model.device, live=True)
-    prefix = f"{model._pyro_name}." if model._pyro_name else ""
+    prefix = pyro_prefix(model)
     values = _sample_parameters(frozen, layout, prefix)
     observed = None if y is None else frozen.place(data.y).reshape(series.y.shape)
     return _SeriesSites(frozen, layout, values, series, observed).sample(prefix)
@@ -53,7 +54,7 @@ def _register_weights(model: PyroModule) -> None:
     """Reading a PyroModule's weights during its call is what tells SVI of them, and only the copy's get read."""
     for module in model.modules():
         if isinstance(module, PyroModule):
-            for name in [*module._parameters, *module._pyro_params, *module._modules]:
+            for name in [*registered_members(module), *pyro_param_names(module)]:
                 getattr(module, name)
 
 
