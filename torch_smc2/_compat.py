@@ -64,6 +64,8 @@ def find_decomposition(op: Any) -> Callable | None:
 
 # ---- Distributions
 
+InverseTransform = torch.distributions.transforms._InverseTransform
+
 
 @contextmanager
 def validation_off() -> Iterator[None]:
@@ -91,6 +93,16 @@ def inner_categorical(d: Distribution) -> Distribution | None:
 
 def mask_of(d: MaskedDistribution) -> Tensor | bool:
     return d._mask
+
+
+def checked_instance(d: Distribution, cls: type, instance: Distribution | None) -> Any:
+    """Make the blank distribution that `cls.expand` fills in. Raises if a subclass has a constructor of its own."""
+    return d._get_checked_instance(cls, instance)
+
+
+def copy_validation(source: Distribution, target: Distribution) -> None:
+    """Make `target` validate its arguments if `source` does."""
+    target._validate_args = source._validate_args
 
 
 # ---- Modules

@@ -11,6 +11,8 @@ import torch
 from scipy import special, stats
 from torch import distributions as td
 
+from torch_smc2.distributions import EulerMultinomial
+
 DTYPES = [torch.float32, torch.float64]
 
 # Ranges of arguments: (kind, low, high). Sizes and counts are spread evenly in the log, chances in the log-odds.
@@ -146,6 +148,8 @@ CASES = [
     Case("BinomialLogits", lambda n, x: pd.Binomial(n, logits=x), lambda n, x: stats.binom(int(n), special.expit(x)),
          lambda k, n, x: _binomial(k, n, _sigmoid(x)), (COUNT, LOGIT), ((10, -0.5), (1e7, 17)), (2.5, 0),
          (*_NOT_COUNTS, 11), True),
+    Case("Geometric", td.Geometric, lambda p: stats.geom(p, -1), lambda k, p: _negative_binomial(k, 1, 1 - p),
+         (CHANCE,), ((0.3,), (1e-5,)), (1.5,), _NOT_COUNTS, True),
     Case("NegativeBinomial", pd.NegativeBinomial, lambda r, p: stats.nbinom(r, 1 - p), _negative_binomial,
          (SHAPE, CHANCE), ((2.5, 0.6), (0.1, 0.99), (1e6, 0.5)), (2, 1.5), _NOT_COUNTS, True),
     Case("NegativeBinomialLogits", lambda r, x: pd.NegativeBinomial(r, logits=x),
@@ -174,6 +178,7 @@ EDGES = [
             ("Bernoulli", (1,), 1),
             ("BernoulliLogits", (-np.inf,), 0),
             ("BernoulliLogits", (np.inf,), 1),
+            ("Geometric", (1,), 0),
             ("Poisson", (0,), 0),
             ("Binomial", (3, 0), 0),
             ("Binomial", (3, 1), 3),
@@ -218,6 +223,11 @@ COMPOSITES = {
     "Dirichlet": pd.Dirichlet,
     "Categorical": pd.Categorical,
     "CategoricalLogits": lambda v: pd.Categorical(logits=v),
+    "Multinomial": lambda v: pd.Multinomial(1000, v),
+    "OneHotCategorical": pd.OneHotCategorical,
+    "EulerMultinomial": lambda v: EulerMultinomial((100 * v[..., 0]).round().detach(), v, v[..., 1] / 3),
+    "LowRankMultivariateNormal": lambda v: pd.LowRankMultivariateNormal(v, _tril(v)[..., :2], v),
+    "Folded": lambda v: pd.FoldedDistribution(pd.Normal(v[..., 0], v[..., 1])),
     "Independent": lambda v: pd.Poisson(v).to_event(1),
     "Masked": lambda v: pd.Normal(v, v).mask(v > 1).to_event(1),
     "Delta": lambda v: pd.Delta(v, event_dim=1),

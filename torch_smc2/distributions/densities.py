@@ -1,6 +1,7 @@
 """`log_density`, and the densities of distributions that are built from others."""
 
 import math
+from typing import Any
 
 import pyro.distributions as pd
 import torch
@@ -11,11 +12,13 @@ from torch.distributions import Distribution
 
 from torch_smc2._compat import mask_of
 from torch_smc2.distributions import continuous, multivariate  # noqa: F401  (they register their rules)
+from torch_smc2.distributions.catalogue import is_library_density
+from torch_smc2.distributions.degeneracy import degenerate
 from torch_smc2.distributions.discrete import log_weights
 from torch_smc2.distributions.dispatch import DENSITIES, MARGINALS
 from torch_smc2.distributions.regions import confine
 from torch_smc2.distributions.special import Chance, log_add_exp, log_sum_exp
-from torch_smc2.distributions.supports import is_discrete, steps, support
+from torch_smc2.distributions.supports import is_discrete, support
 from torch_smc2.distributions.tensors import (
     any_last,
     broadcast_shape,
@@ -25,6 +28,7 @@ from torch_smc2.distributions.tensors import (
     restrict,
     sum_last,
 )
+from torch_smc2.distributions.transforms import corrected, steps
 from torch_smc2.distributions.validity import any_invalid
 
 
@@ -103,7 +107,10 @@ def _mixture_density(d: td.MixtureSameFamily, value: Tensor, observed: Tensor | 
     dim = -1 - len(d.event_shape)
     each = None if observed is None else observed.unsqueeze(dim)
     components = log_density(d.component_distribution, value.unsqueeze(dim), each)
-    result = log_sum_exp(components + log_weights(d.mixture_distribution))
+    weights = log_weights(d.mixture_distribution)
+    result = log_sum_exp(torch.where(weights == -math.inf, weights, components + weights))
+    if observed is None and is_library_density(d):  # the other components would give a point mass a finite density
+        result = or_nan(~degenerate(d), result)
     return result if observed is None else torch.where(any_last(observed, len(d.event_shape)), result, 0.0)
 
 
@@ -111,8 +118,25 @@ def _mixture_density(d: td.MixtureSameFamily, value: Tensor, observed: Tensor | 
 def _zero_inflated_density(d: pd.ZeroInflatedDistribution, value: Tensor) -> Tensor:
     gate = Chance.of(d, "gate", "gate_logits")
     from_base = log_density(d.base_dist, value) + restrict(gate.log_q, gate.always)
+    if not is_discrete(d.base_dist):  # a continuous base gives zero no mass, whatever its density there
+        from_base = restrict(from_base, value == 0, from_base == from_base)
     from_gate = restrict(gate.log_p, gate.never | (value != 0))
     return or_nan(gate.valid, log_add_exp(from_base, from_gate))
+
+
+@DENSITIES.register(pd.MaskedMixture)
+def _masked_mixture_density(d: Any, value: Tensor) -> Tensor:
+    return torch.where(d.mask, log_density(d.component1, value), log_density(d.component0, value))
+
+
+@DENSITIES.register(pd.FoldedDistribution)
+def _folded_density(d: pd.FoldedDistribution, value: Tensor) -> Tensor:
+    """Pyro's takes the base's `log_prob` as it is, which is finite or NaN outside the support of many."""
+    direct, mirrored = log_density(d.base_dist, value), log_density(d.base_dist, -value)
+    if is_discrete(d.base_dist):
+        mirrored = restrict(mirrored, value == 0)
+    result = log_add_exp(direct, mirrored)
+    return restrict(result, value < 0, result == result)
 
 
 @DENSITIES.register(td.TransformedDistribution)
@@ -124,7 +148,7 @@ def _transformed_density(d: td.TransformedDistribution, value: Tensor, observed:
     if observed is not None:
         value = torch.where(observed, value, 0.0)
     terms = []
-    for step in reversed(steps(d)):
+    for step in map(corrected, reversed(steps(d))):
         image, outside = confine(step.codomain, value, strict=True)
         value = step.inv(image)
         term = -step.log_abs_det_jacobian(value, image) if has_volume else value.new_zeros(())

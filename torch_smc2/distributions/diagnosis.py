@@ -4,20 +4,20 @@ import inspect
 
 import pyro.distributions as pd
 import torch
-from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
-from torch_smc2._compat import mask_of, unbroadcast_scale_tril
+from torch_smc2._compat import mask_of
+from torch_smc2.distributions.euler_multinomial import EulerMultinomial
 from torch_smc2.distributions.regions import innermost
-from torch_smc2.distributions.supports import SUPPORTS, is_discrete, steps, transformed_support, wrapped_support
+from torch_smc2.distributions.supports import SUPPORTS, is_discrete, transformed_support, wrapped_support
 from torch_smc2.distributions.tensors import any_last, not_count
+from torch_smc2.distributions.transforms import steps
 from torch_smc2.distributions.validity import own_invalid
 
-_WRAPPERS = (td.Independent, ExpandedDistribution, pd.MaskedDistribution, td.TransformedDistribution)
-_COUNTS = (td.Binomial, td.Multinomial, pd.BetaBinomial, pd.DirichletMultinomial)
+_COUNTS = (td.Binomial, td.Multinomial, pd.BetaBinomial, pd.DirichletMultinomial, EulerMultinomial)
 
 
 def invalid_arguments(d: Distribution) -> dict[str, Tensor]:
@@ -44,38 +44,6 @@ def _parts(d: Distribution) -> list[Distribution]:
         return [d.mixture_distribution, d.component_distribution]
     base = getattr(d, "base_dist", None)
     return [base] if isinstance(base, Distribution) else []
-
-
-def is_deterministic(d: Distribution) -> bool:
-    """Whether some component has no noise anywhere in the batch, so that `d` has no density."""
-    return _is_deterministic(d, len(d.batch_shape))
-
-
-def _is_deterministic(d: Distribution, batch_dim: int) -> bool:
-    """Only the first `batch_dim` batch dimensions of `d` are particles. A wrapper made the rest into components."""
-
-    def always(zero: Tensor) -> bool:
-        zero = zero.reshape(zero.shape[:batch_dim].numel(), -1)
-        return bool(zero.all(0).any())
-
-    if isinstance(d, pd.Delta):
-        return True
-    if isinstance(d, td.MixtureSameFamily):
-        return _is_deterministic(d.component_distribution, batch_dim)
-    if isinstance(d, _WRAPPERS):
-        for step in steps(d) if isinstance(d, td.TransformedDistribution) else ():
-            if isinstance(step, td.AffineTransform):
-                zero = torch.as_tensor(step.scale) == 0
-                if always(zero.expand(torch.broadcast_shapes(zero.shape, d.batch_shape + d.event_shape))):
-                    return True
-        added = max(0, len(d.batch_shape) - len(d.base_dist.batch_shape))
-        return _is_deterministic(d.base_dist, max(0, batch_dim - added))
-    if isinstance(d, td.MultivariateNormal):
-        return always((unbroadcast_scale_tril(d).diagonal(dim1=-2, dim2=-1) == 0).expand(d.loc.shape))
-    if isinstance(d, td.Uniform):
-        return always(d.low == d.high)
-    scale = getattr(d, "scale", None)
-    return isinstance(scale, Tensor) and always(scale == 0)
 
 
 def never_possible(d: Distribution, value: Tensor) -> Tensor:

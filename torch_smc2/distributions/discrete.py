@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from torch_smc2._compat import inner_categorical
 from torch_smc2.distributions import variates
 from torch_smc2.distributions.dispatch import DENSITIES, SAMPLERS
 from torch_smc2.distributions.special import (
@@ -14,6 +15,7 @@ from torch_smc2.distributions.special import (
     deviance,
     given_first,
     log_binomial,
+    log_multinomial,
     log_or_zero,
     safe_log,
     stirling_rest,
@@ -31,7 +33,7 @@ from torch_smc2.distributions.tensors import (
 from torch_smc2.distributions.variates import Shape
 
 
-def _as_count(value: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+def as_count(value: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
     """The value, with zero in place of what is not a count, and where that is."""
     value = floating(value, like)
     outside = not_count(value)
@@ -79,10 +81,61 @@ def _draw_categorical(d: td.Categorical, shape: Shape) -> Tensor:
     return variates.categorical(shape, argument if name == "probs" else argument.exp())
 
 
+def _log_probs(d: td.Multinomial | td.OneHotCategorical) -> Tensor:
+    categorical = inner_categorical(d)
+    assert isinstance(categorical, td.Categorical)
+    return log_weights(categorical)
+
+
+@DENSITIES.register(td.OneHotCategorical)
+def _one_hot_density(d: td.OneHotCategorical, value: Tensor) -> Tensor:
+    table, one = _log_probs(d), value == 1
+    inside = (one | (value == 0)).all(-1) & (value.sum(-1) == 1)
+    return restrict(torch.where(one, table, 0.0).sum(-1), ~inside, (table == table).all(-1) & (value == value).all(-1))
+
+
+@SAMPLERS.register(td.OneHotCategorical)
+def _draw_one_hot(d: td.OneHotCategorical, shape: Shape) -> Tensor:
+    weights = _log_probs(d).exp()
+    chosen = variates.categorical(shape, weights).unsqueeze(-1) == torch.arange(*d.event_shape, device=weights.device)
+    return or_nan(weights.sum(-1, keepdim=True) > 0, chosen.to(weights.dtype))
+
+
+@DENSITIES.register(td.Multinomial)
+def _multinomial_density(d: td.Multinomial, value: Tensor) -> Tensor:
+    """As in torch, the total is that of the value, and `total_count` only bounds it."""
+    table = _log_probs(d)
+    counts, outside = as_count(value, table)
+    total = counts.sum(-1)
+    result = log_multinomial(total, counts, table.exp(), table)
+    return restrict(result, outside.any(-1) | (total > d.total_count), (table == table).all(-1))
+
+
+@SAMPLERS.register(td.Multinomial)
+def _draw_multinomial(d: td.Multinomial, shape: Shape) -> Tensor:
+    weights = _log_probs(d).exp()
+    return variates.multinomial(shape, weights.new_full((), d.total_count), weights)
+
+
+@DENSITIES.register(td.Geometric)
+def _geometric_density(d: td.Geometric, value: Tensor) -> Tensor:
+    chance = Chance.of(d)
+    count, outside = as_count(value, chance.p)
+    impossible = outside | chance.never | (chance.always & (count > 0))
+    return restrict(count * chance.log_q + chance.log_p, impossible, chance.valid)
+
+
+@SAMPLERS.register(td.Geometric)
+def _draw_geometric(d: td.Geometric, shape: Shape) -> Tensor:
+    chance = Chance.of(d)
+    rate = or_nan(chance.valid & ~chance.never, torch.where(chance.always, math.inf, -chance.log_q))
+    return (variates.exponential(shape, rate) / rate).floor()
+
+
 @DENSITIES.register(td.Poisson)
 def _poisson_density(d: td.Poisson, value: Tensor) -> Tensor:
     rate = compact(d.rate)
-    count, outside = _as_count(value, rate)
+    count, outside = as_count(value, rate)
     log_count = log_or_zero(count)
     result = -stirling_rest(count, log_count) - deviance(count, log_count, rate, log_or_zero(rate))
     return restrict(result, outside | ((rate == 0) & (count > 0)) | (rate == math.inf), rate >= 0)
@@ -96,7 +149,7 @@ def _draw_poisson(d: td.Poisson, shape: Shape) -> Tensor:
 @DENSITIES.register(td.Binomial)
 def _binomial_density(d: td.Binomial, value: Tensor) -> Tensor:
     total, chance = compact(d.total_count), Chance.of(d)
-    count, outside = _as_count(value, total)
+    count, outside = as_count(value, total)
     result = log_binomial(count, (total - count).clamp(min=0), chance)
     return restrict(result, outside | (count > total), is_count(total) & chance.valid)
 
@@ -113,7 +166,7 @@ def _draw_binomial(d: td.Binomial, shape: Shape) -> Tensor:
 
 
 def _failures_density(size: Tensor, chance: Chance, value: Tensor) -> Tensor:
-    count, outside = _as_count(value, size)
+    count, outside = as_count(value, size)
     result = log_binomial(count, size, chance) + (log_or_zero(size) - log_or_zero(size + count))
     return restrict(result, outside | ((size == 0) & (count > 0)), is_size(size) & chance.valid)
 

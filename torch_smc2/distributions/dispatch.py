@@ -8,6 +8,10 @@ from torch.distributions import Distribution
 Rule = Callable[..., Any]
 R = TypeVar("R", bound=Rule)
 
+# Pyro's twins of torch's classes override methods only to compute the same thing another way.
+_PYRO_TWINS = "pyro.distributions.torch"
+_DEFINING = frozenset({"sample", "rsample", "log_prob", "support", "icdf"})
+
 
 class Rules:
     """Functions that stand in for the given methods of some distributions."""
@@ -33,11 +37,23 @@ class Rules:
         return None
 
     def _overrides(self, cls: type) -> bool:
-        # Pyro's twins of torch's classes override methods only to compute the same thing another way.
-        if cls.__module__ == "pyro.distributions.torch":
+        if cls.__module__ == _PYRO_TWINS:
             return False
         is_users = not cls.__module__.startswith(("torch.", "pyro."))
         return any(name in vars(cls) for name in self._methods) or (is_users and "support" in vars(cls))
+
+
+def library_class(d: Distribution) -> type | None:
+    """Find the class of torch, Pyro or this library that `d` behaves as. `None` if a user's subclass changes it."""
+    if not _DEFINING.isdisjoint(vars(d)):
+        return None
+    for cls in type(d).__mro__:
+        if not cls.__module__.startswith(("torch.", "pyro.", "torch_smc2.distributions.")):
+            if not _DEFINING.isdisjoint(vars(cls)):
+                break
+        elif cls.__module__ != _PYRO_TWINS:
+            return cls
+    return None
 
 
 # These are filled by the modules of each family, and read by `log_density` and `draw`.

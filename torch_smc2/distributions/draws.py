@@ -1,6 +1,7 @@
 """`draw`, and the samplers of distributions that are built from others."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pyro.distributions as pd
 import torch
@@ -79,6 +80,11 @@ def _draw_mixture(d: td.MixtureSameFamily, shape: Shape) -> Tensor:
     index = pad_right(variates.categorical(shape, weights), 1 + event_dim).expand((*shape, 1, *d.event_shape))
     value = draw(d.component_distribution, (*shape, weights.shape[-1])).gather(dim, index).squeeze(dim)
     return or_nan(pad_right(weights.sum(-1) > 0, event_dim), value) if value.is_floating_point() else value
+
+
+@SAMPLERS.register(pd.MaskedMixture)
+def _draw_masked_mixture(d: Any, shape: Shape) -> Tensor:
+    return torch.where(pad_right(d.mask, d.event_dim), draw(d.component1, shape), draw(d.component0, shape))
 
 
 @SAMPLERS.register(pd.ZeroInflatedDistribution)

@@ -57,6 +57,14 @@ def _draw_normal(d: td.MultivariateNormal, shape: Shape) -> Tensor:
     return d.loc + matrix_vector(tril, variates.normal((*shape, *d.event_shape), tril))
 
 
+@SAMPLERS.register(td.LowRankMultivariateNormal)
+def _draw_low_rank_normal(d: td.LowRankMultivariateNormal, shape: Shape) -> Tensor:
+    factor, diagonal = compact(d.cov_factor, 2), compact(d.cov_diag, 1)
+    shared = matrix_vector(factor, variates.normal((*shape, factor.shape[-1]), factor))
+    scale = or_nan(is_size(diagonal).all(-1, keepdim=True), diagonal).sqrt()
+    return d.loc + shared + scale * variates.normal((*shape, *d.event_shape), scale)
+
+
 @SAMPLERS.register(td.Wishart)
 def _draw_wishart(d: td.Wishart, shape: Shape) -> Tensor:
     """Bartlett's decomposition. Torch's sampler warns of singular draws when there are none."""
@@ -65,6 +73,17 @@ def _draw_wishart(d: td.Wishart, shape: Shape) -> Tensor:
     diagonal = variates.positive(2 * variates.gamma((*shape, size), 0.5 * df)).sqrt()
     root = tril @ (variates.normal((*shape, size, size), tril).tril(-1) + diagonal.diag_embed())
     return (root.unsqueeze(-2) * root.unsqueeze(-3)).sum(-1)
+
+
+@SAMPLERS.register(td.LKJCholesky)
+def _draw_correlation_factor(d: td.LKJCholesky, shape: Shape) -> Tensor:
+    """The onion method, as rows of normals and a chi scaled to length one. Torch's is wrong from the third row on."""
+    concentration = compact(d.concentration).unsqueeze(-1)
+    rows_below = torch.arange(d.dim - 1, -1, -1, dtype=concentration.dtype, device=concentration.device)
+    half_df = or_nan(concentration >= 0, concentration + 0.5 * rows_below)
+    diagonal = variates.positive(2 * variates.gamma((*shape, d.dim), half_df)).sqrt()
+    rows = variates.normal((*shape, d.dim, d.dim), diagonal).tril(-1) + diagonal.diag_embed()
+    return rows / (rows * rows).sum(-1, keepdim=True).sqrt()
 
 
 @DENSITIES.register(td.Dirichlet)

@@ -36,6 +36,11 @@ def log_sigmoid(x: Tensor) -> Tensor:
     return torch.where(negative, x, 0.0) - torch.where(negative, x, -x).exp().log1p()
 
 
+def log_sech(x: Tensor) -> Tensor:
+    """Compute `-log(cosh(x))` without overflow."""
+    return math.log(2) - x.abs() - (-2 * x.abs()).exp().log1p()
+
+
 def log_add_exp(a: Tensor, b: Tensor) -> Tensor:
     first = a > b
     high, low = torch.where(first, a, b), torch.where(first, b, a)
@@ -133,3 +138,12 @@ def log_binomial(successes: Tensor, failures: Tensor, chance: Chance) -> Tensor:
         result = result - stirling_rest(count, log_count)
         result = result - count * _log_ratio(gap, total * share, log_count - log_total - log_share)
     return torch.where((chance.never & (successes > 0)) | (chance.always & (failures > 0)), -math.inf, result)
+
+
+def log_multinomial(total: Tensor, counts: Tensor, probs: Tensor, log_probs: Tensor) -> Tensor:
+    """Compute the multinomial log-probability of `counts`, which are not negative and sum to `total`."""
+    never = log_probs == -math.inf
+    log_total, log_counts = log_or_zero(total), log_or_zero(counts)
+    log_means = log_total.unsqueeze(-1) + torch.where(never, 0.0, log_probs)
+    terms = stirling_rest(counts, log_counts) + deviance(counts, log_counts, total.unsqueeze(-1) * probs, log_means)
+    return torch.where((never & (counts > 0)).any(-1), -math.inf, stirling_rest(total, log_total) - terms.sum(-1))

@@ -1,7 +1,6 @@
 """Where a distribution's values lie."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import pyro.distributions as pd
@@ -14,6 +13,7 @@ from torch.distributions.constraints import Constraint
 
 from torch_smc2.distributions.dispatch import Rules
 from torch_smc2.distributions.regions import bounds, innermost
+from torch_smc2.distributions.transforms import steps
 
 SUPPORTS = Rules("support")
 _MONOTONE = (td.ExpTransform, td.SigmoidTransform, td.TanhTransform, td.SoftplusTransform, td.PowerTransform)
@@ -32,26 +32,21 @@ def support(d: Distribution) -> Constraint:
 
 
 def is_discrete(d: Distribution) -> bool:
-    if SUPPORTS.find(d) in (transformed_support, wrapped_support):
+    """Say whether `d` has only countably many values."""
+    if SUPPORTS.find(d) in (transformed_support, wrapped_support) or isinstance(d, pd.FoldedDistribution):
         return is_discrete(d.base_dist)  # type: ignore[attr-defined]
     if isinstance(d, td.MixtureSameFamily):
         return is_discrete(d.component_distribution)
+    if isinstance(d, pd.ZeroInflatedDistribution):
+        return is_discrete(d.base_dist)
+    if isinstance(d, pd.MaskedMixture):
+        return is_discrete(d.component0) and is_discrete(d.component1)
     if isinstance(d, pd.Delta):
         return not d.v.is_floating_point()
     try:
         return bool(support(d).is_discrete)
     except NotImplementedError:
         return False
-
-
-def steps(d: Any) -> list[Transform]:
-    """The transforms of a transformed distribution, with compositions taken apart."""
-    return _flatten(d.transforms)
-
-
-def _flatten(transforms: Iterable[Transform]) -> list[Transform]:
-    nested = (_flatten(t.parts) if isinstance(t, td.ComposeTransform) else [t] for t in transforms)
-    return [transform for group in nested for transform in group]
 
 
 def _with_event_dim(constraint: Constraint, d: Distribution) -> Constraint:
@@ -82,7 +77,7 @@ def _mixture_support(d: td.MixtureSameFamily) -> Constraint:
 def transformed_support(d: td.TransformedDistribution) -> Constraint:
     region = support(d.base_dist)
     for step in steps(d):
-        region = _image(innermost(region), step)
+        region = image(innermost(region), step)
     return _with_event_dim(region, d)
 
 
@@ -94,7 +89,8 @@ def between(lower: Any, upper: Any) -> Constraint:
     return constraints.less_than(upper) if lower is None else constraints.interval(lower, upper)
 
 
-def _image(region: Constraint, step: Transform) -> Constraint:
+def image(region: Constraint, step: Transform) -> Constraint:
+    """Find a region that holds all that `step` makes of `region`."""
     lower, upper = bounds(region)
     if (lower is None and upper is None) or not isinstance(step, (td.AffineTransform, *_MONOTONE)):
         return step.codomain

@@ -62,6 +62,26 @@ def binomial(shape: Shape, count: Tensor, probs: Tensor) -> Tensor:
     return or_nan(valid, torch.binomial(trials, chance).to(probs.dtype))
 
 
+def binomial_by_weights(shape: Shape, count: Tensor, weight: Tensor, other: Tensor) -> Tensor:
+    """Draw how many of `count` take the outcome with `weight` rather than the `other`."""
+    # Count the rarer outcome, whose probability is not lost to rounding.
+    commoner, total = weight > other, weight + other
+    rare = binomial(shape, count, torch.where(commoner, other, weight) / torch.where(total == 0, 1.0, total))
+    return torch.where(commoner, count - rare, rare)
+
+
+def multinomial(shape: Shape, count: Tensor, weights: Tensor) -> Tensor:
+    """Share `count` among categories, `(*shape, categories)`, with one binomial fewer than there are categories."""
+    half = weights.shape[-1] // 2
+    if not half:
+        return expand(count, shape).unsqueeze(-1)
+    first, second, odd = weights[..., :half], weights[..., half : 2 * half], weights[..., 2 * half :]
+    merged = multinomial(shape, count, torch.cat([first + second, odd], -1))
+    pairs = merged[..., :half]
+    to_first = binomial_by_weights((*shape, half), pairs, first, second)
+    return torch.cat([to_first, pairs - to_first, merged[..., half:]], -1)
+
+
 def bernoulli(shape: Shape, probs: Tensor) -> Tensor:
     return or_nan((probs >= 0) & (probs <= 1), (uniform(shape, probs) < probs).to(probs.dtype))
 
