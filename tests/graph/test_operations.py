@@ -42,8 +42,8 @@ def test_values_at_extremes(name):
 def test_gradients(name):
     function, (a, b) = OPERATIONS[name], ordinary(6)
     weights = torch.randn_like(flat(function(a[0], b[0])))
-    found = trace(function, a[0], b[0], weights=weights.tolist())(a, b)[:, len(weights) :]
-    for row, *pair in zip(found, a, b):
+    gradients = trace(function, a[0], b[0], weights=weights.tolist())(a, b)[:, len(weights) :]
+    for row, *pair in zip(gradients, a, b):
         pair = [tensor.clone().requires_grad_() for tensor in pair]
         results = flat(function(*pair))
         expected = torch.zeros_like(row)
@@ -66,8 +66,8 @@ def test_an_untaken_branch_leaves_the_gradient_finite():
 def test_an_index_out_of_range_gives_nan():
     indices = torch.tensor([-8, -7, 6, 7, 10**6])[:, None]
     for size in (2, 7):
-        found = trace(lambda i, size=size: TABLE[:size, 0][i], indices[0] * 0)(indices)[:, 0]
-        assert found.isnan().tolist() == [True, size == 2, size == 2, True, True]
+        entries = trace(lambda i, size=size: TABLE[:size, 0][i], indices[0] * 0)(indices)[:, 0]
+        assert entries.isnan().tolist() == [True, size == 2, size == 2, True, True]
     assert trace(lambda i: TABLE[i * 0, i], indices[0] * 0)(torch.tensor([[2]])).isnan().all()
 
 

@@ -26,10 +26,10 @@ def choose(entries: Sequence[Node], index: Node) -> Node:
         return entries[int(index.value)] if 0 <= index.value < len(entries) else constant(math.nan)
     inside = (index >= 0) & (index < len(entries))
     if len(entries) > _MAX_CHAIN and _is_known(entries):
-        found = call("lookup", select(inside, index, 0), payload=tuple(entries))
+        entry = call("lookup", select(inside, index, 0), payload=tuple(entries))
     else:
-        found = reduce(lambda rest, k: select(equal(index, k), entries[k], rest), range(1, len(entries)), entries[0])
-    return select(inside, found, math.nan)
+        entry = reduce(lambda rest, k: select(equal(index, k), entries[k], rest), range(1, len(entries)), entries[0])
+    return select(inside, entry, math.nan)
 
 
 def _flat_index(indices: Sequence[Node], sizes: Sequence[int]) -> Node:
