@@ -34,6 +34,17 @@ def lower(a, b):
     return torch.linalg.cholesky(definite(a, b))
 
 
+def lyapunov(drift, noise):
+    eye = torch.eye(len(drift), dtype=drift.dtype)
+    return torch.linalg.solve(torch.kron(eye, drift) + torch.kron(drift, eye), -noise.reshape(-1))
+
+
+def lu_solutions(a, b):
+    factors, right = torch.linalg.lu_factor(square(a, b)), square(b, a)
+    ways = [{"left": left, "adjoint": adjoint} for left in (True, False) for adjoint in (True, False)]
+    return [*factors, b.T.lu_solve(*factors), *(torch.linalg.lu_solve(*factors, right, **way) for way in ways)]
+
+
 def assigned(a, b):
     out = torch.zeros(2, 3, dtype=a.dtype)
     row = out[1]
@@ -162,6 +173,13 @@ ORDINARY = {
     "solve": lambda a, b: [
         torch.linalg.solve(square(a, b), b[1]), torch.linalg.solve(square(a, b), b, left=False), square(a, b).inverse(),
     ],
+    "lu_solve": lu_solutions,
+    "lu": lambda a, b: [
+        *torch.linalg.lu(torch.stack([a, b])), *torch.linalg.lu(a.T),
+        *torch.lu_unpack(*torch.linalg.lu_factor(square(a, b))),
+    ],
+    "matrix_power": lambda a, b: [square(a, b).matrix_power(power) for power in (-2, 0, 1, 5)],
+    "kron": lambda a, b: [torch.kron(a, b), lyapunov(a[:, :2].contiguous(), b @ b.T)],
     "determinant": lambda a, b: [square(a, b).det(), *square(a, b).slogdet(), definite(a, b).logdet()],
     "exponentials": lambda a, b: [
         a / b.exp(), (a / 2).exp() ** 2, (b.abs() * a.exp()).sqrt(), a.exp() ** b, a.exp() / (2 * a).exp(),
