@@ -180,6 +180,7 @@ ORDINARY = {
     ],
     "matrix_power": lambda a, b: [square(a, b).matrix_power(power) for power in (-2, 0, 1, 5)],
     "kron": lambda a, b: [torch.kron(a, b), lyapunov(a[:, :2].contiguous(), b @ b.T)],
+    "matrix_exp": lambda a, b: [torch.linalg.matrix_exp(a[:, :2]), torch.matrix_exp(b.diag_embed())],
     "determinant": lambda a, b: [square(a, b).det(), *square(a, b).slogdet(), definite(a, b).logdet()],
     "exponentials": lambda a, b: [
         a / b.exp(), (a / 2).exp() ** 2, (b.abs() * a.exp()).sqrt(), a.exp() ** b, a.exp() / (2 * a).exp(),

@@ -4,7 +4,7 @@ To add one, register a rule under its name in the module of its family, and give
 `tests/graph/operations.py`. Its in-place and `out=` forms follow. Views need no rule.
 """
 
-from torch_smc2.graph.aten import elementwise, indexing, linalg, movement, reductions, sampling
+from torch_smc2.graph.aten import elementwise, indexing, linalg, matrix_exp, movement, reductions, sampling
 from torch_smc2.graph.aten.registry import RULES, Array, Booleans, Call, find_rule
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "find_rule",
     "indexing",
     "linalg",
+    "matrix_exp",
     "movement",
     "reductions",
     "sampling",
