@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 import torch
 
-from torch_smc2.data import read_covariates, read_data
+from torch_smc2.data import Panel, read_covariates, read_data
 from torch_smc2.errors import DataError
 
 INF, NAN = float("inf"), float("nan")
@@ -27,7 +27,7 @@ BAD_Y = {
     "empty rows": (np.ones((3, 0)), "empty"),
     "only dates": (pl.DataFrame({"day": [date(2024, 1, 1)]}), "empty"),
     "none": (None, "y is None"),
-    "dict": ({"flow": [1]}, "dict.*data frame"),
+    "dict": ({"flow": [1]}, "dict of distributions.*Panel"),
     "string": ("flow.csv", "Load the file"),
     "path": (Path("flow.csv"), "Load the file"),
     "set": ({1, 2}, "no order"),
@@ -68,7 +68,24 @@ BAD_Y = {
     "NaT": (indexed(DAYS.insert(1, pd.NaT)), r"y\[1\] is missing"),
     "missing date object": (indexed([date(2024, 1, 1), None]), r"y\[1\] is missing"),
     "null date": (pl.DataFrame({"day": [date(2024, 1, 1), None], "a": 1}), r"y\[1\] is missing"),
-    "two date columns": (pd.DataFrame({"from": DAYS, "to": DAYS, "a": 1}), "'from', 'to'"),
+    "falling ISO text": (indexed(["2024-03-03", "2024-03-02"]), r"y\[1\] is dated 2024-03-02.*Sort"),
+    "falling text column": (pl.DataFrame({"day": ["2024-03", "2024-02"], "a": 1}), "2024-02-01.*Sort.*'day'"),
+    "repeated quarter": (indexed(["2024Q1", "2024Q1"]), "duplicate"),
+    "falling years as text": (indexed(["1873", "1872"]), "1872.*Sort"),
+    "missing ISO text": (indexed(["2024-03-03", None]), r"y\[1\] is missing"),
+    "ISO text as values": (pd.Series(["2024-03-03"]), "to_datetime"),
+    "column of other dates": (pd.DataFrame({"day": ["01/02/2024"], "a": 1}), "'day'.*to_datetime"),
+    "numbers as text": (pd.DataFrame({"a": ["1871", "1872"], "b": 1}), "'a'.*to_numeric"),
+    "decimal commas": (pd.Series(["1.160,5"]), "decimal="),
+    "text for a gap": (pd.Series(["1", "2", "-"]), r"y\[2\].*na_values"),
+    "row with a date": (pd.DataFrame({"day": DAYS, "a": 1}).iloc[-1], r"iloc\[\[-1\]\]"),
+    "ragged dict": ({"a": [1, 2], "b": [1]}, "'a' has 2 rows and 'b' has 1.*Panel"),
+    "dict of numbers": ({"a": 1, "b": 2.0}, "'a'.*in a list"),
+    "empty dict": ({}, "empty"),
+    "dict of unlike series": ({"a": indexed(DAYS), "b": indexed(DAYS.shift(1))}, "'a' and 'b'.*indexes"),
+    "dict of falling dates": ({"a": indexed(DAYS[::-1])}, "Sort"),
+    "panel": (Panel([[1]]), "is a Panel"),
+    "two date columns": (pd.DataFrame({"from": DAYS, "to": DAYS.shift(1), "a": 1}), "'from'.*'to'"),
     "index and column of dates": (pd.DataFrame({"day": DAYS.shift(1), "a": 1}, DAYS), "index.*'day'"),
     "duplicate columns": (pd.DataFrame([[1, 2]], columns=["a", "a"]), "duplicate.*'a'"),
     "multi-index": (indexed(pd.MultiIndex.from_product([["a"], [1, 2]])), "MultiIndex"),
@@ -79,7 +96,7 @@ BAD_Y = {
 @pytest.mark.parametrize(("y", "message"), BAD_Y.values(), ids=BAD_Y)
 def test_bad_data_are_named(y, message):
     with pytest.raises(DataError, match=message):
-        read_data(y)
+        read_data(y).select(None, None)
     if y is not None:
         with pytest.raises(DataError, match="covariates"):
             read_covariates(y, 3)
@@ -91,6 +108,7 @@ BAD_COVARIATES = {
     "gap": ([[1, 2], [3, None], [5, 6]], r"covariates\[1, 1\] is missing"),
     "infinite": (pd.Series([1, 2, INF], name="rain"), r"covariates\[2\] \(column 'rain'\) is inf"),
     "other dates": (indexed(DAYS.shift(1)), r"2024-01-01, but covariates\[0\] 2024-01-02"),
+    "other dates as text": (indexed(DAYS.shift(1).astype(str)), r"2024-01-01, but covariates\[0\] 2024-01-02"),
     "other kind of date": (indexed(DAYS.to_period()), "covariates with periods"),
     "time zone": (indexed(DAYS.tz_localize("UTC")), "no time zone.*covariates.*UTC"),
 }
@@ -108,6 +126,6 @@ def test_covariates_in_another_order_are_refused(labels):
         read_data(indexed(labels), indexed(labels[::-1]))
 
 
-@pytest.mark.parametrize("index", [DAYS.as_unit("s"), DAYS.date, [7, 8, 9]])
+@pytest.mark.parametrize("index", [DAYS.as_unit("s"), DAYS.date, DAYS.astype(str), [7, 8, 9]])
 def test_covariates_with_the_same_dates_or_with_none_are_accepted(index):
     assert read_data(indexed(DAYS), indexed(index)).covariates.shape == (3, 1)

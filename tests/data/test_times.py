@@ -1,6 +1,5 @@
 """The rows' labels come back as they were given, and go on into the future."""
 
-import sys
 from datetime import date, datetime, timedelta, timezone
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from tests.data.test_series import saved
+from tests.data.helpers import assert_same_index, saved
 from torch_smc2.data import read_data
 
 DAYS = pd.date_range("2024-03-28", periods=6, name="day")
@@ -40,8 +39,8 @@ def times_of(index):
 def test_an_index_survives_saving_and_goes_on(index):
     times = saved(read_data(pd.Series(1.0, index[:4]))).times
     assert times.name == index.name
-    pd.testing.assert_index_equal(times.to_index(), index[:4])
-    pd.testing.assert_index_equal(times.future(2), index[4:])
+    assert_same_index(times.to_index(), index[:4])
+    assert_same_index(times.future(2), index[4:])
 
 
 @pytest.mark.parametrize("name", ["days", "month ends", "years", "fortnights", "durations", "date objects", "range"])
@@ -60,11 +59,11 @@ def test_text_goes_on_as_row_numbers():
 
 def test_a_skipped_date_drops_the_frequency():
     data = read_data(pd.Series(1.0, DAYS[:2])).extended(read_data(pd.Series(1.0, DAYS[3:])))
-    pd.testing.assert_index_equal(data.times.to_index(), DAYS.delete(2))
+    assert_same_index(data.times.to_index(), DAYS.delete(2))
 
 
 def test_units_and_zones_may_differ_between_updates():
-    early = pd.DatetimeIndex(["1500-01-01"], tz="UTC").as_unit("s")
+    early = pd.DatetimeIndex(np.array(["1500-01-01"], dtype="datetime64[s]"), tz="UTC")
     late = pd.DatetimeIndex(["2024-01-01 09:00"], tz="Asia/Tokyo").as_unit("ns")
     data = read_data(pd.Series(1.0, early)).extended(read_data(pd.Series(1.0, late)))
     assert data.times.to_index().tolist() == [early[0], late[0]]
@@ -94,8 +93,43 @@ def test_messages_show_local_time():
     assert times_of(DAYS + pd.Timedelta(minutes=90)).label(0) == "2024-03-28 01:30"
 
 
-def test_without_pandas_the_labels_are_arrays(monkeypatch):
-    times = times_of(DAYS[:4])
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    assert isinstance(times.to_index(), np.ndarray)
-    assert np.datetime_as_string(times.future(1), unit="D").tolist() == ["2024-04-01"]
+TEXT = {
+    "days": (["2024-03-01", "2024-03-02"], ["2024-03-01", "2024-03-02"]),
+    "slashes": (["2024/3/1", "2024/3/10"], ["2024-03-01", "2024-03-10"]),
+    "padded": ([" 2024-03-01", "2024-03-02 "], ["2024-03-01", "2024-03-02"]),
+    "times": (["2024-03-01T10:00", "2024-03-01 10:00:30.5"], ["2024-03-01 10:00", "2024-03-01 10:00:30.5"]),
+    "months": (["2024-03", "2024-04"], ["2024-03-01", "2024-04-01"]),
+    "quarters": (["2023Q4", "2024-Q1"], ["2023-10-01", "2024-01-01"]),
+    "offsets": (["2024-03-31 00:00+01:00", "2024-04-01 00:00+02:00"], ["2024-03-30 23:00Z", "2024-03-31 22:00Z"]),
+}
+
+
+@pytest.mark.parametrize(("text", "dates"), TEXT.values(), ids=TEXT)
+def test_iso_text_is_dates(text, dates):
+    columns = {"flow": [1, 2], "day": text}
+    frames = pd.DataFrame(columns), pd.DataFrame(columns).astype({"day": "category"}), pl.DataFrame(columns), columns
+    for y in (*frames, pd.Series([1, 2], text, name="flow")):
+        data = saved(read_data(y).select(["flow"], None))
+        assert data.index().tolist() == [pd.Timestamp(day) for day in dates]
+
+
+def test_digits_are_dates_only_in_an_index_and_where_they_can_be_years():
+    assert times_of(["1871", "1872"]).future(1)[0] == pd.Timestamp("1873")
+    assert times_of(["20240301"]).label(0) == "2024-03-01"
+    assert [times_of(codes).kind for codes in (["1002", "1001"], ["2024.5", "2024.1"], ["20241301"])] == ["text"] * 3
+
+
+@pytest.mark.parametrize(
+    "later", [pd.period_range("2024Q3", periods=1, freq="Q"), pd.DatetimeIndex(["2024-07-01"], tz="Asia/Tokyo")]
+)
+def test_text_goes_with_periods_and_zones(later):
+    data = saved(read_data(pd.Series(1.0, ["2024Q1", "2024Q2"]))).extended(read_data(pd.Series(1.0, later)))
+    assert data.clock().tolist() == [0, 91, 182]
+    assert read_data(pd.Series(1.0, later)).extended(read_data(pd.Series(1.0, ["2024Q4"]))).clock().tolist() == [0, 92]
+
+
+def test_a_zoned_polars_column_keeps_its_zone():
+    days = pl.Series(DAYS.to_pydatetime().tolist()).dt.replace_time_zone("Europe/London")
+    data = read_data(pl.DataFrame({"day": days, "flow": 1.0}))
+    assert data.index().tolist() == DAYS.tz_localize("Europe/London").tolist()
+    assert str(data.index().tz) == "Europe/London"

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 import reprlib
 import sys
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_smc2.data.text import is_number, looks_like_date
 from torch_smc2.errors import DataError
 
 Index = tuple[int, ...]
@@ -59,7 +61,7 @@ def _from_masked(array: np.ma.MaskedArray, locate: Locate, at: Index) -> np.ndar
 
 def _from_array(array: np.ndarray, locate: Locate, at: Index) -> np.ndarray:
     kind = array.dtype.kind
-    if kind in "iu":
+    if kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > _EXACT_INTEGERS:
         for index in np.argwhere((array > _EXACT_INTEGERS) | (array < -_EXACT_INTEGERS)).tolist():
             _from_integer(int(array[tuple(index)]), locate, (*at, *index))
     if kind in "biuf":
@@ -77,6 +79,10 @@ def _from_sequence(items: Sequence[Any], locate: Locate, at: Index) -> np.ndarra
     if types <= {float, bool, type(None), int, Decimal}:
         return np.array([_from_scalar(item, locate, (*at, i)) for i, item in enumerate(items)])
 
+    for i, item in enumerate(items if any(issubclass(kind, str) for kind in types) else ()):
+        # Name the entry that made a column of numbers into text, rather than its first one.
+        if isinstance(item, str) and not is_number(item):
+            _from_scalar(item, locate, (*at, i))
     if (pandas := sys.modules.get("pandas")) and pandas.Series in types:
         _check_same_labels({i: item for i, item in enumerate(items) if isinstance(item, pandas.Series)}, locate, at)
     rows = [to_float64(item, locate, (*at, i)) for i, item in enumerate(items)]
@@ -130,10 +136,7 @@ def _not_a_number(value: Any) -> str:
     """What `value` is, and what to do about it."""
     if isinstance(value, str | bytes):
         text = value.item() if isinstance(value, np.generic) else value
-        return (
-            f"the text {reprlib.repr(text)}, not a number. "
-            "Convert text to numbers first (pandas.to_numeric does), or leave that column out."
-        )
+        return f"the text {reprlib.repr(text)}, not a number. {_cure_for_text(text)}."
     if isinstance(value, numbers.Complex) and not isinstance(value, np.timedelta64):
         return f"the complex number {value}. Pass the real and imaginary parts as two columns."
     if isinstance(value, np.void):
@@ -144,3 +147,19 @@ def _not_a_number(value: Any) -> str:
             "Put dates in the index (or in one column of a data frame), and turn durations into numbers."
         )
     return f"{reprlib.repr(value)}, a {type(value).__name__} and not a number. Use numbers, and NaN for a gap."
+
+
+def _cure_for_text(text: str | bytes) -> str:
+    if isinstance(text, bytes) or is_number(text):
+        return "Convert text to numbers first (pandas.to_numeric does), or leave that column out"
+    if looks_like_date(text):
+        return (
+            "If these are the rows' dates, convert them with pandas.to_datetime and their format, and put them in the "
+            "index, in a column beside the values or in times=. Otherwise leave that column out"
+        )
+    if re.fullmatch(r"\W*\d[\d\s.,'’]*\W*", text):
+        return (
+            "Remove signs and separators from the numbers (read_csv has decimal= and thousands=), or leave that "
+            "column out"
+        )
+    return "If it marks a gap, make it NaN (read_csv has na_values=). Otherwise code it as a number, or leave it out"

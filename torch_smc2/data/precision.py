@@ -25,7 +25,7 @@ def float32_problem(data: Data) -> str | None:
             continue
         values = tensor.numpy()
         for component in np.ndindex(values.shape[1:]):
-            column = values[:, *component]
+            column = values[(slice(None), *component)]
             if reason := _column_problem(column[~np.isnan(column)], observed=name == "y"):
                 t = int(np.nanargmax(np.abs(column)))
                 return f"{name_place(name, (t, *component), data.times, columns)} is {column[t]:.15g}, {reason}"

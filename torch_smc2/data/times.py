@@ -1,20 +1,21 @@
-"""The dates or other labels of the rows, held without pandas."""
+"""The dates or other labels of the rows, as a pandas index.
 
-import sys
+pandas is imported only where there are labels, so that tensors and arrays do not wait for it.
+"""
+
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, tzinfo
-from typing import Any, Literal, Self
-from zoneinfo import ZoneInfo
+from typing import Any, Literal
 
 import numpy as np
-import torch
 
+from torch_smc2.data.spacing import continue_index
+from torch_smc2.data.text import is_number, parse_dates
 from torch_smc2.errors import DataError
 
 Kind = Literal["datetime", "timedelta", "period", "number", "text"]
 
-UNDATED = np.iinfo(np.int64).min  # NaT, in NumPy and in pandas
+_TICKS_PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,223 +23,212 @@ class Times:
     """One label for each row.
 
     Attributes:
-        kind: The first three kinds are dates, which must rise. Numbers and text are only carried along.
-        values: For dates, int64 counts of `unit` since 1970 (in UTC, where there is a `zone`).
-        name: The name of the index or column that they came from.
-        unit: A NumPy time unit, or the frequency of periods.
-        zone: A time zone's name, or an offset such as "+05:30".
-        frequency: The frequency that the pandas index declared.
+        kind: The first three kinds are dates, which must rise.
+        index: A pandas index of that kind, which nobody else holds.
+        name: The name of the index or column that the labels came from.
+        frequency: The frequency that the index declared. Later rows need not keep to it.
+        whole_days: Whether they came as `datetime.date`, and go back as such.
+        from_text: Whether they are dates that came as text, which may as well mean periods or local times.
     """
 
     kind: Kind
-    values: np.ndarray
+    index: Any
     name: str | None = None
-    unit: str | None = None
-    zone: str | None = None
     frequency: str | None = None
+    whole_days: bool = False
+    from_text: bool = False
 
-    def __post_init__(self) -> None:
-        self.values.flags.writeable = False
+    @classmethod
+    def from_index(cls, index: Any, name: Any = None, *, digits: bool = True) -> "Times":
+        """Sort a pandas index into one of the kinds. `digits` says whether the text "2024" is a date."""
+        import pandas as pd
+
+        name = None if name is None else str(name)
+        if isinstance(index, pd.CategoricalIndex):
+            index = pd.Index(index.tolist(), tupleize_cols=False)
+        inferred = pd.api.types.infer_dtype(index)
+        if inferred in ("date", "datetime", "datetime64"):
+            if isinstance(index, pd.DatetimeIndex):
+                return cls("datetime", index.copy(deep=True), name, index.freqstr)
+            # pandas also says "date" where only some have a time of day, which must not be cut off.
+            if not any(hasattr(day, "hour") and day is not pd.NaT for day in index):
+                days = np.array([None if pd.isna(day) else day for day in index], dtype="datetime64[D]")
+                return cls("datetime", pd.DatetimeIndex(days), name, whole_days=True)
+            zoned = any(getattr(stamp, "tzinfo", None) for stamp in index)
+            return cls("datetime", pd.DatetimeIndex(pd.to_datetime(index, utc=zoned)), name)
+        if inferred in ("timedelta", "timedelta64"):
+            index = pd.TimedeltaIndex(index, copy=True)
+            return cls("timedelta", index, name, index.freqstr)
+        if inferred == "period":
+            return cls("period", pd.PeriodIndex(index, copy=True), name)
+        if inferred == "integer" and not index.hasnans and np.asarray(index).max(initial=0) < 2**63:
+            return cls("number", pd.Index(np.array(index, dtype=np.int64), copy=False), name)
+        if inferred in ("floating", "mixed-integer-float") or (inferred == "integer" and index.hasnans):
+            return cls("number", pd.Index(index.to_numpy(dtype=np.float64, na_value=np.nan), copy=True), name)
+        labels = index.tolist()
+        if inferred == "string" and (parsed := parse_dates(labels, digits=digits)) is not None:
+            return cls("datetime", parsed[0], name, parsed[1], from_text=True)
+        return cls("text", pd.Index([str(label) for label in labels], dtype=object), name)
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.index)
 
-    def __getitem__(self, rows: slice) -> Self:
-        return replace(self, values=self.values[rows])
+    def __getitem__(self, rows: slice | np.ndarray) -> "Times":
+        return Times(self.kind, self.index[rows], self.name, self.frequency, self.whole_days, self.from_text)
 
     @property
     def are_dates(self) -> bool:
         return self.kind in ("datetime", "timedelta", "period")
 
+    @property
+    def values(self) -> np.ndarray:
+        """The labels in an array that sorts as they do: for dates, int64 counts of their unit."""
+        return self.index.asi8 if self.are_dates else np.asarray(self.index)
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self.index.isna()
+
     def label(self, t: int) -> str:
         """Row `t`'s label as a message shows it."""
-        value = self.values[t]
-        if not self.are_dates:
-            return str(value)
-        if self.kind == "period":
-            pandas = sys.modules.get("pandas")
-            return str(pandas.Period(ordinal=value, freq=self.unit)) if pandas else f"{self.unit} period {value}"
-        stamp = self._to_numpy()[t]
-        if self.kind == "timedelta":
-            in_microseconds = stamp.astype("timedelta64[us]")
-            return str(in_microseconds.item() if in_microseconds == stamp else stamp)
-        if self.zone is not None:
-            return _local_time(stamp, self.zone)
-        return str(np.datetime_as_string(stamp, unit="auto")).replace("T", " ")
+        value = self.index[t]
+        if self.kind == "datetime" and self.index.tz is None:
+            return str(np.datetime_as_string(value.to_datetime64(), unit="auto")).replace("T", " ")
+        return str(value).removeprefix("0 days ") if self.kind == "timedelta" else str(value)
 
-    def check_rising(self, name: str) -> None:
-        """Refuse dates that are missing, repeated or out of order."""
-        if not self.are_dates:
-            return
-        if (missing := np.flatnonzero(self.values == UNDATED)).size:
-            raise DataError(f"The date of {name}[{missing[0]}] is missing (NaT). Give that row a date, or drop it.")
-        if (falling := np.flatnonzero(self.values[1:] <= self.values[:-1])).size:
-            t = int(falling[0]) + 1
-            cure = "Merge or drop the duplicate rows" if self.values[t] == self.values[t - 1] else "Sort the rows"
+    def describe(self) -> str:
+        """What sort of labels these are, for messages."""
+        if self.kind == "datetime":
+            return f"dates ({f'time zone {self.index.tz}' if self.index.tz else 'no time zone'})"
+        if self.kind == "period":
+            return f"periods of {self.index.freqstr}"
+        return {"timedelta": "durations", "number": "numbers", "text": "text"}[self.kind]
+
+    def first_not_rising(self, start: int = 1) -> int | None:
+        """The first row from `start` on whose label is not above the one before."""
+        start, values = max(start, 1), self.values
+        falls = values[start:] <= values[start - 1 : -1]
+        return start + int(falls.argmax()) if falls.any() else None
+
+    def check_rising(self, name: str, other_cure: str = "") -> None:
+        """Refuse dates or numbers that are missing, repeated or out of order."""
+        noun = "time" if self.kind == "number" else "date"
+        if (missing := self.missing).any():
             raise DataError(
-                f"The dates of {name} must rise, but {name}[{t}] is dated {self.label(t)} and the row before it "
-                f"{self.label(t - 1)}. {cure}."
+                f"The {noun} of {name}[{missing.argmax()}] is missing. Give that row a {noun}, or drop it.{other_cure}"
+            )
+        if (t := self.first_not_rising()) is not None:
+            cure = "Merge or drop the duplicate rows" if self.values[t] == self.values[t - 1] else "Sort the rows"
+            subject, verb = ("The times", "is") if name == "times" else (f"The {noun}s of {name}", "is dated")
+            raise DataError(
+                f"{subject} must rise, but {name}[{t}] {verb} {self.label(t)} and the row before it "
+                f"{self.label(t - 1)}. {cure}.{other_cure}"
             )
 
+    def as_numbers(self) -> "Times | None":
+        """These labels if they are a named index of numbers, also where the numbers are text."""
+        if self.name is None or self.are_dates:
+            return None
+        if self.kind == "number":
+            return self
+        if not all(map(is_number, self.values)):
+            return None
+        import pandas as pd
+
+        return Times.from_index(pd.to_numeric(self.index, errors="coerce"), self.name)
+
+    def days_since(self, origin: "Times") -> np.ndarray:
+        """The days that have elapsed at each date since the first date of `origin`. Periods count from their start."""
+        (days, rest), (first_day, first_rest) = self._days(), origin._days()
+        carry, rest = np.divmod(rest - first_rest[0], _TICKS_PER_DAY["ns"])
+        return (days - first_day[0] + carry) + rest / _TICKS_PER_DAY["ns"]
+
+    def cast_like(self, other: "Times") -> "Times":
+        """Dates or periods in the form that `other` has, by the local clock and the start of each period."""
+        if self._sort == other._sort or not {self.kind, other.kind} <= {"datetime", "period"}:
+            return self
+        index = self.index.to_timestamp() if self.kind == "period" else self.index
+        if other.kind == "period":
+            index = index.tz_localize(None).to_period(other.index.freq)
+        else:
+            summer = np.ones(len(index), dtype=bool)
+            index = index.tz_localize(other.index.tz, ambiguous=summer, nonexistent="shift_forward")
+        return Times(other.kind, index, self.name)
+
     def comparable(self, other: "Times") -> tuple["Times", "Times"] | None:
-        """Both in one unit, or None where their values cannot be compared."""
-        if self.kind != other.kind or (self.zone is None) != (other.zone is None):
+        """Both in one unit and in the time zone of these, or None where their values cannot be compared."""
+        if self._sort != other._sort and (self.from_text or other.from_text):
+            other = other.cast_like(self)
+        if self._sort != other._sort:
             return None
-        if self.unit == other.unit:
+        if self.kind not in ("datetime", "timedelta") or self.index.dtype == other.index.dtype:
             return self, other
-        if self.kind == "period":
-            return None
-        if (converted := other._in_unit(self.unit)) is not None:
-            return self, converted
-        if (converted := self._in_unit(other.unit)) is not None:
-            return converted, other
+        theirs = other.index.tz_convert(self.index.tz) if getattr(self.index, "tz", None) else other.index
+        for unit in self.index.unit, theirs.unit:
+            with suppress(ValueError, OverflowError):  # It would round or overflow.
+                ours = replace(self, index=_in_unit(self.index, unit))
+                return ours, replace(other, index=_in_unit(theirs, unit))
         return None
 
     def same_as(self, other: "Times") -> bool:
         pair = self.comparable(other)
         return pair is not None and np.array_equal(pair[0].values, pair[1].values, equal_nan=self.kind == "number")
 
-    def describe(self) -> str:
-        """What sort of labels these are, for messages."""
-        if self.kind == "datetime":
-            return f"dates (unit {self.unit}, {f'time zone {self.zone}' if self.zone else 'no time zone'})"
-        return {"period": f"periods of {self.unit}", "timedelta": "durations"}.get(self.kind, "plain labels")
+    def followed_by(self, later: "Times") -> "Times":
+        """These labels and then `later`, which are comparable as they stand."""
+        return replace(self, index=self.index.append(later.index), whole_days=self.whole_days and later.whole_days)
+
+    def blank(self, length: int) -> "Times":
+        """`length` missing dates or numbers, of the sort of these."""
+        import pandas as pd
+
+        return replace(self, index=pd.Index([np.nan] * length, dtype=self.index.dtype if self.are_dates else float))
 
     def to_index(self) -> Any:
-        """The pandas index that these came from, or a NumPy array where pandas is not installed."""
-        try:
-            import pandas
-        except ImportError:
-            return self._to_numpy().copy()
-        if self.kind == "period":
-            periods = pandas.arrays.PeriodArray(self.values.copy(), dtype=pandas.PeriodDtype(self.unit))
-            return pandas.PeriodIndex(periods, name=self.name)
-        values = self._to_numpy()
-        index = pandas.Index(values.astype(object) if self.unit == "D" else values.copy(), name=self.name)
-        if self.zone is not None:
-            index = index.tz_localize("UTC").tz_convert(self.zone)
-        if self.frequency is not None:
-            with suppress(ValueError):  # An update may have skipped a date, and custom calendars have no name.
-                index = type(index)(index, freq=self.frequency)
-        return index
+        """A pandas index like the one that the labels came from."""
+        import pandas as pd
+
+        if self.whole_days:
+            return pd.Index(self.index.date, name=self.name)
+        if self.kind == "text":
+            return pd.Index(self.index.tolist(), name=self.name)
+        return self.declared_index().copy(deep=True).rename(self.name)
+
+    def declared_index(self) -> Any:
+        """The index, with the declared frequency if every row keeps to it and otherwise with none."""
+        if self.kind not in ("datetime", "timedelta"):
+            return self.index
+        with suppress(ValueError):  # An update may have skipped a date, and custom calendars have no name.
+            return type(self.index)(self.index, freq=self.frequency)
+        return type(self.index)(self.index, freq=None)
+
+    def continued(self, steps: int) -> tuple["Times", bool]:
+        """The dates or numbers of the next `steps` rows, and whether these are evenly spaced and so tell them."""
+        index, even = continue_index(self.declared_index(), steps)
+        return replace(self, index=index), even
 
     def future(self, steps: int) -> Any:
         """Labels for the next `steps` rows, in the form of `to_index`. Text gives way to row numbers."""
+        import pandas as pd
+
         if self.kind == "text":
-            return Times("number", np.arange(len(self), len(self) + steps)).to_index()
-        if self.kind == "datetime" and (dates := self._future_by_calendar(steps)) is not None:
-            return dates
-        values = self.values[-1] + self._typical_gap() * np.arange(1, steps + 1)
-        return replace(self, values=values).to_index()
+            return pd.RangeIndex(len(self), len(self) + steps)
+        return self.continued(steps)[0].to_index()
 
-    def to_plain(self) -> dict[str, Any]:
-        """Tensors and plain Python values only. Saved checkpoints hold this form, so it must stay readable."""
-        return {
-            "kind": self.kind,
-            "values": self.values.tolist() if self.kind == "text" else torch.from_numpy(self.values.copy()),
-            "name": self.name,
-            "unit": self.unit,
-            "zone": self.zone,
-            "frequency": self.frequency,
-        }
+    @property
+    def _sort(self) -> tuple[Kind, Any]:
+        """What two runs of labels must share to be compared."""
+        return self.kind, self.index.freq if self.kind == "period" else getattr(self.index, "tz", None) is None
 
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> Self:
-        kind, saved = plain["kind"], plain["values"]
-        values = np.array(saved, dtype=object) if kind == "text" else saved.numpy(force=True).copy()
-        return cls(kind, values, plain["name"], plain["unit"], plain["zone"], plain["frequency"])
-
-    def _to_numpy(self) -> np.ndarray:
-        if self.kind in ("datetime", "timedelta"):
-            return self.values.view(f"{self.kind}64[{self.unit}]")
-        return self.values
-
-    def _in_unit(self, unit: str | None) -> Self | None:
-        """The same instants in another unit, or None if that would round or overflow."""
-        original = self._to_numpy()
-        try:
-            converted = original.astype(f"{self.kind}64[{unit}]")
-            exact = np.array_equal(converted.astype(original.dtype).view(np.int64), self.values)
-        except OverflowError:
-            return None
-        return replace(self, values=converted.view(np.int64), unit=unit) if exact else None
-
-    def _typical_gap(self) -> Any:
-        gaps = np.sort(np.diff(self.values))
-        if gaps.size and abs(median := gaps[(gaps.size - 1) // 2]) > 0:
-            return median
-        if self.kind in ("datetime", "timedelta"):
-            pandas = sys.modules.get("pandas")
-            gap = np.timedelta64(1, "D")
-            if pandas and self.kind == "timedelta" and self.frequency:
-                gap = pandas.timedelta_range(0, periods=2, freq=self.frequency)[1].to_timedelta64()
-            return gap.astype(f"timedelta64[{self.unit}]").astype(np.int64)
+    def _days(self) -> tuple[np.ndarray, np.ndarray]:
+        """Whole days since 1970, and the rest in nanoseconds. Apart, neither can overflow or round."""
         if self.kind == "period":
-            return self.to_index().freq.n  # periods count in their base unit, so a fortnight is two
-        return 1
-
-    def _future_by_calendar(self, steps: int) -> Any:
-        """Months and business days have no fixed length, so pandas counts them where it knows the frequency."""
-        index = self.to_index()
-        if isinstance(index, np.ndarray):
-            return None
-        pandas = sys.modules["pandas"]
-        index = pandas.DatetimeIndex(index)
-        frequency = index.freq or index.inferred_freq
-        if frequency is None:
-            return None
-        dates = pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=self.name)[1:]
-        return pandas.Index(dates.date, name=self.name) if self.unit == "D" else dates
+            ticks, per_day = self.index.asfreq("us", how="start").asi8, _TICKS_PER_DAY["us"]
+        else:
+            ticks, per_day = self.index.asi8, _TICKS_PER_DAY[self.index.unit]
+        days, rest = np.divmod(ticks, per_day)
+        return days, rest * (_TICKS_PER_DAY["ns"] // per_day)
 
 
-def join_times(earlier: Times | None, later: Times | None, lengths: tuple[int, int]) -> Times | None:
-    """The labels of two runs of rows put together.
-
-    Rows without a date that stand next to dated ones get `UNDATED`, so the dates that follow are still checked.
-    Other labels are kept only if the second run carries on from the first.
-    """
-    if not all(lengths):
-        return earlier if lengths[0] else later
-    if earlier is not None and earlier.are_dates:
-        return _join_dates(earlier, later if later is not None and later.are_dates else _undated(earlier, lengths[1]))
-    if later is not None and later.are_dates:
-        return _join_dates(_undated(later, lengths[0]), later)
-    if earlier is None or later is None or earlier.kind != later.kind:
-        return None
-    first = later.values[0]
-    restarts = first <= earlier.values[-1] if earlier.kind == "number" else first in earlier.values
-    return None if restarts else _concatenate(earlier, later)
-
-
-def _join_dates(earlier: Times, later: Times) -> Times:
-    pair = earlier.comparable(later)
-    if pair is None:
-        raise DataError(
-            f"The new rows are labelled with {later.describe()}, but the earlier ones with {earlier.describe()}. "
-            "Give the new rows the same kind of index."
-        )
-    earlier, later = pair
-    last, dated = int(earlier.values.argmax()), np.flatnonzero(later.values != UNDATED)
-    if dated.size and later.values[dated[0]] <= earlier.values[last]:
-        raise DataError(
-            f"The new rows start at {later.label(int(dated[0]))}, but the data so far already reach "
-            f"{earlier.label(last)}. Pass only the rows after that date, so that none is counted twice."
-        )
-    return _concatenate(earlier, later)
-
-
-def _concatenate(earlier: Times, later: Times) -> Times:
-    return replace(earlier, values=np.concatenate([earlier.values, later.values]))
-
-
-def _undated(like: Times, length: int) -> Times:
-    return replace(like, values=np.full(length, UNDATED))
-
-
-def _local_time(stamp: np.datetime64, zone: str) -> str:
-    """The instant on the zone's clock, or in UTC where the standard library cannot tell that."""
-    try:
-        clock: tzinfo | None = datetime.strptime(zone, "%z").tzinfo if zone[0] in "+-" else ZoneInfo(zone)
-        return str(stamp.astype("datetime64[us]").item().replace(tzinfo=UTC).astimezone(clock))
-    except (AttributeError, KeyError, OverflowError, ValueError):
-        return f"{stamp} UTC"
+def _in_unit(index: Any, unit: str) -> Any:
+    return type(index)(index.array.as_unit(unit, round_ok=False))
