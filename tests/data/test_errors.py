@@ -24,6 +24,7 @@ BAD_Y = {
     "empty list": ([], "empty"),
     "empty series": (indexed(DAYS)[:0], "empty"),
     "empty frame": (pd.DataFrame(), "empty"),
+    "wrong separator": (pd.DataFrame(index=pd.Index(["1;2"], name="day;flow")), "sep="),
     "empty rows": (np.ones((3, 0)), "empty"),
     "only dates": (pl.DataFrame({"day": [date(2024, 1, 1)]}), "empty"),
     "none": (None, "y is None"),

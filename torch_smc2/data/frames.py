@@ -1,6 +1,5 @@
 """Split data frames, series and dicts of columns into values, column names and the rows' labels."""
 
-import datetime
 import numbers
 from collections import Counter
 from collections.abc import Mapping, Sized
@@ -9,16 +8,18 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.dependencies import get_pandas
+import torch
+from narwhals.dependencies import get_pandas, is_pandas_dataframe, is_pandas_series
 
 from torch_smc2.data.arrays import Index, first_index, to_float64
 from torch_smc2.data.columns import PANEL_CURE, ROW_CURE, Columns, Header, name_place
-from torch_smc2.data.text import YEARS, is_number, looks_like_date
-from torch_smc2.data.timeline import SEVERAL_DATES, UNREAD_DATES, Remark
+from torch_smc2.data.labels import choose_labels, index_of, is_date, refuse_multi_index, remarks_on
+from torch_smc2.data.text import looks_like_date
+from torch_smc2.data.timeline import Remark
 from torch_smc2.data.times import Times
 from torch_smc2.errors import DataError
 
-_DATE_TYPES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+PLAIN_TYPES = torch.Tensor, np.ndarray, list, tuple
 
 
 @dataclass(frozen=True)
@@ -36,25 +37,29 @@ def read_labelled(source: Any, name: str) -> Table | None:
     """The contents of a frame, a series or a dict of columns, or None if `source` is none of them."""
     if isinstance(source, Mapping):
         return _read_dict(source, name)
+    if (table := _read_numeric_pandas(source, name)) is not None:
+        return table
     wrapped = wrap(source, name)
     if isinstance(wrapped, nw.Series):
-        return _read_series(wrapped, source, name)
+        return _read_series(column_values(wrapped), getattr(source, "name", None), index_of(source, name), name)
     if not isinstance(wrapped, nw.DataFrame):
         return None
     columns = {str(column.name): column_values(column) for column in wrapped.iter_columns()}
-    table = _read_columns(columns, index_of(wrapped, name), name, Header("frame"))
+    table = _read_columns(columns, index_of(source, name), name, Header("frame"))
     # pandas numbers the columns of an unnamed array, and those numbers are no names.
     return replace(table, columns=None) if wrapped.columns == list(range(len(columns))) else table
 
 
 def wrap(source: Any, name: str) -> Any:
     """`source` as a narwhals frame or series if it is one of any library, and otherwise as it is."""
+    if isinstance(source, PLAIN_TYPES):
+        return source
     if pandas := get_pandas():
         if isinstance(source, pandas.Index):
-            _refuse_multi_index(source, name)
+            refuse_multi_index(source, name)
             source = pandas.Series(source)
         elif isinstance(source, pandas.DataFrame):
-            _refuse_multi_index(source.columns, name)
+            refuse_multi_index(source.columns, name)
             if repeated := [title for title, count in Counter(map(str, source.columns.tolist())).items() if count > 1]:
                 raise DataError(f"{name} has duplicate column names, {repeated}. Give each column a name of its own.")
     wrapped = nw.from_native(source, pass_through=True, allow_series=True)
@@ -64,7 +69,7 @@ def wrap(source: Any, name: str) -> Any:
 
 
 def column_values(column: Any) -> Any:
-    """A narwhals series as an array of numbers, a pandas index of dates or durations, or else a list."""
+    """A narwhals series as an array or index of numbers, dates or durations, or else a list."""
     dtype = column.dtype
     if dtype.is_float() or dtype.is_integer():
         values = column.to_numpy()
@@ -78,35 +83,8 @@ def column_values(column: Any) -> Any:
             return pd.Index(native)
         if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
             return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(dtype.time_zone)
-        if not isinstance(dtype, nw.Date):
-            return pd.Index(column.to_numpy())
+        return column.to_numpy()
     return column.to_list()
-
-
-def index_of(wrapped: nw.DataFrame | nw.Series, name: str) -> Times | None:
-    """The labels in the index of a pandas object."""
-    index = nw.maybe_get_index(wrapped)
-    if index is None:
-        return None
-    _refuse_multi_index(index, name)
-    return Times.from_index(index, index.name)
-
-
-def find_dates(values: Any, title: str | None, *, digits: bool = False) -> Times | None:
-    """The dates in a column, as dates, or as text if they are not in ISO form. None for any other column."""
-    kind = getattr(getattr(values, "dtype", None), "kind", "O")
-    if kind not in "OMmUT" or getattr(values, "ndim", 1) != 1:
-        return None
-    first = next((value for value in values if _is_present(value)), None) if kind in "OUT" else None
-    if isinstance(first, str):
-        if not (digits or looks_like_date(first)):
-            return None
-    elif kind not in "Mm" and not _is_date(first):
-        return None
-    import pandas as pd
-
-    times = Times.from_index(pd.Index(values, tupleize_cols=False), title, digits=digits)
-    return times if times.are_dates or (isinstance(first, str) and looks_like_date(first)) else None
 
 
 def refuse_unusable(table: Table, name: str) -> None:
@@ -127,38 +105,32 @@ def explain_unusable(place: str, value: float, name: str) -> str:
     return f"{place} is {'missing (NaN)' if np.isnan(value) else value}. {cure}"
 
 
-def explain_unread_dates(times: Times | None, name: str) -> str | None:
-    """Why text labels that are mostly dates or years could not be read as such. None for any other labels."""
-    if times is None or times.kind != "text":
+def _read_numeric_pandas(source: Any, name: str) -> Table | None:
+    """Read a pandas object of plain, usable numbers in one piece, since wrapping it would take most of the time."""
+    if is_pandas_series(source) and _is_numeric(source.dtype):
+        return _read_series(source.to_numpy(), source.name, index_of(source, name), name)
+    if not is_pandas_dataframe(source) or not all(map(_is_numeric, source.dtypes.tolist())):
         return None
-    labels = [label.strip() for label in times.values]
-    dated = np.array([looks_like_date(text) or (text.isdecimal() and int(text[:9]) in YEARS) for text in labels])
-    if not dated.any() or dated.mean() < 0.5 or all(map(is_number, labels)):
+    titles, values = source.columns.tolist(), source.to_numpy(dtype=np.float64)
+    doubtful = np.abs(values) >= 2**53 if name == "y" else ~(np.abs(values) < 2**53)
+    if doubtful.any() or len({title for title in titles if type(title) is str}) < len(titles):
         return None
-    where = f"The labels of {name}" if times.name is None else f"The labels {times.name!r} of {name}"
-    if not dated.all():
-        t = int(dated.argmin())
-        return (
-            f"{where} look like dates, but row {t} has {labels[t]!r}, so their order and spacing cannot be checked. "
-            "Correct or drop that row."
-        )
-    return (
-        f"{where} look like dates, such as {labels[0]!r}, but are not all valid ones in ISO form (2024-03-01), so "
-        "their order and spacing cannot be checked. Convert them with pandas.to_datetime and their format, which "
-        "says whether the day or the month comes first."
-    )
+    times, _, _, remarks = choose_labels({}, index_of(source, name), name)
+    return Table(values, tuple(titles), times, Header("frame"), remarks)
 
 
-def _read_series(series: nw.Series, source: Any, name: str) -> Table:
-    title = getattr(source, "name", None)
-    times = index_of(series, name) if hasattr(source, "iloc") else None
+def _is_numeric(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _read_series(column: Any, title: Any, times: Times | None, name: str) -> Table:
     if times is not None and times.are_dates:
         times.check_rising(name)
-    remarks = _remarks_on(times, name)
+    remarks = remarks_on(times, name)
     header = Header("series") if remarks else _series_header(title, times)
     columns = (str(title),) if isinstance(title, str) and title else None
     try:
-        values = to_float64(column_values(series), lambda index: name_place(name, index, times, columns))
+        values = to_float64(column, lambda index: name_place(name, index, times, columns))
         # The name of a series of vectors is not the name of a component.
         table = Table(values, columns if values.ndim == 1 else None, times, header, remarks)
         refuse_unusable(table, name)
@@ -173,7 +145,7 @@ def _series_header(title: Any, times: Times | None) -> Header:
     """Keep what tells whether a series is a row of a frame: its index has column names, and its name is a label."""
     if times is None or times.are_dates:
         return Header("series")
-    if _is_date(title) or (isinstance(title, str) and looks_like_date(title)):
+    if is_date(title) or (isinstance(title, str) and looks_like_date(title)):
         return Header("series", row_labels=tuple(times.index.tolist()), row_name="date")
     if times.kind != "text":
         return Header("series")
@@ -194,7 +166,7 @@ def _read_dict(source: Mapping[Any, Any], name: str) -> Table:
         try:
             wrapped = wrap(entry, where)
             if isinstance(wrapped, nw.Series):
-                times, entry = index_of(wrapped, where) if hasattr(entry, "iloc") else None, column_values(wrapped)
+                times, entry = index_of(entry, where), column_values(wrapped)
             elif isinstance(wrapped, nw.DataFrame) and (inner := read_labelled(entry, name)) is not None:
                 times, entry = inner.times, inner.values
                 if inner.header.set_aside:
@@ -237,7 +209,7 @@ def _check_is_column(entry: Any, where: str) -> None:
 
 def _read_columns(columns: dict[str, Any], index: Times | None, name: str, header: Header) -> Table:
     """Convert each column, and set aside those that cannot be used. One column of dates labels the rows."""
-    times, dating, set_aside, remarks = _choose_labels(columns, index, name)
+    times, dating, set_aside, remarks = choose_labels(columns, index, name)
     set_aside = {**header.set_aside, **set_aside}
     blocks: list[np.ndarray] = []
     titles: list[str] = []
@@ -271,63 +243,5 @@ def _read_columns(columns: dict[str, Any], index: Times | None, name: str, heade
     return Table(values, tuple(titles), times, Header(header.form, set_aside), remarks)
 
 
-def _choose_labels(
-    columns: dict[str, Any], index: Times | None, name: str
-) -> tuple[Times | None, set[str], dict[str, str], tuple[Remark, ...]]:
-    """The rows' labels, the columns that hold them, the errors of other columns of dates, and any remarks."""
-    found = {title: times for title, column in columns.items() if (times := find_dates(column, title)) is not None}
-    dated: dict[str | None, Times] = {None: index} if index is not None and index.are_dates else {}
-    dated.update((title, times) for title, times in found.items() if times.are_dates)
-    if not dated:
-        remarks = _remarks_on(index, name) or _remarks_on(next(iter(found.values()), None), name)
-        return index, set(), {}, remarks
-
-    def rank(title: str | None) -> tuple[bool, ...]:
-        times = dated[title]
-        return title is not None or times.from_text, times.missing.any(), times.kind == "timedelta", times.from_text
-
-    chosen = min(dated, key=rank) if len(dated) > 1 else next(iter(dated))
-    times = dated[chosen]
-    times.check_rising(name, "" if chosen is None else f" If column {chosen!r} does not date the rows, leave it out.")
-    same = {
-        title for title, others in dated.items() if title is not None and (others is times or times.same_as(others))
-    }
-    where = "its index" if chosen is None else f"column {chosen!r}"
-    set_aside = {
-        title: f"{name} is dated by {where}, and has other {'durations' if others.kind == 'timedelta' else 'dates'} in "
-        f"column {title!r}. Keep one of the two to date the rows, and leave the other out or turn it into numbers."
-        for title, others in dated.items()
-        if title is not None and title not in same
-    }
-    if chosen is None or not set_aside:
-        return times, same, set_aside, ()
-    message = f"{name} has several columns of dates, and the time is taken from {chosen!r}, not from {[*set_aside]}."
-    return times, same, set_aside, (Remark(SEVERAL_DATES, f"{message} To choose, pass times=.", len(times)),)
-
-
-def _remarks_on(times: Times | None, name: str) -> tuple[Remark, ...]:
-    message = explain_unread_dates(times, name)
-    return () if times is None or message is None else (Remark(UNREAD_DATES, message, len(times)),)
-
-
 def _flat_name(title: str, component: Index) -> str:
     return f"{title}[{','.join(map(str, component))}]" if component else title
-
-
-def _is_date(value: Any) -> bool:
-    return isinstance(value, (*_DATE_TYPES, getattr(get_pandas(), "Period", ())))
-
-
-def _is_present(value: Any) -> bool:
-    if isinstance(value, str):
-        return bool(value.strip())
-    is_nan = isinstance(value, float) and value != value
-    return not (is_nan or value is None or value is getattr(get_pandas(), "NA", None))
-
-
-def _refuse_multi_index(index: Any, name: str) -> None:
-    if index.nlevels > 1 or hasattr(index, "levels"):
-        raise DataError(
-            f"{name} has a MultiIndex, but must be one series, with a row for each step and plain column names. "
-            "Select one series with xs(), or flatten the levels. For many series, use Panel.from_frame."
-        )

@@ -8,31 +8,21 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import torch
-from narwhals.dependencies import get_pandas
+from narwhals.dependencies import get_pandas, is_pandas_index
 
 from torch_smc2.data.arrays import to_float64
 from torch_smc2.data.columns import ROW_CURE, Columns, name_place
-from torch_smc2.data.frames import (
-    Table,
-    column_values,
-    explain_unread_dates,
-    find_dates,
-    index_of,
-    read_labelled,
-    refuse_unusable,
-    wrap,
-)
+from torch_smc2.data.frames import PLAIN_TYPES, Table, column_values, read_labelled, refuse_unusable, wrap
+from torch_smc2.data.labels import explain_unread_dates, find_dates, index_of
 from torch_smc2.data.text import YEARS
 from torch_smc2.data.timeline import COVARIATE_INDEX, SEVERAL_DATES, Remark, Timeline
 from torch_smc2.data.times import Times
 from torch_smc2.errors import DataError
 
-_PLAIN = torch.Tensor, np.ndarray, list, tuple
-
 
 def read_table(source: Any, name: str) -> Table:
     """Read `y` or the covariates, as `name` says."""
-    table = None if isinstance(source, _PLAIN) else read_labelled(source, name)
+    table = None if isinstance(source, PLAIN_TYPES) else read_labelled(source, name)
     if table is None:
         _check_container(source, name)
         values = to_float64(source, lambda index: name_place(name, index) if index else name)
@@ -42,6 +32,8 @@ def read_table(source: Any, name: str) -> Table:
         refuse_unusable(table, name)
     if table.values.size == 0:
         cure = "There are no observations to fit" if name == "y" else "Pass None where there are none"
+        if table.times is not None and any(mark in (table.times.name or "") for mark in ";\t|"):
+            cure = f"Its index is named {table.times.name!r}, so read the file with the right sep="
         raise DataError(f"{name} is empty: its numbers have shape {table.values.shape}. {cure}.")
     return table
 
@@ -64,17 +56,16 @@ def read_covariate_table(source: Any, length: int) -> Table:
 
 def read_times(source: Any, length: int, labels: Times | None = None) -> Times:
     """Read the rising times of `length` steps. If they are a pandas series, its index must not contradict `labels`."""
-    title, wrapped = None, source if isinstance(source, _PLAIN) else wrap(source, "times")
+    title, wrapped = None, wrap(source, "times")
     if isinstance(wrapped, nw.DataFrame):
         if len(wrapped.columns) != 1:
             raise DataError(f"times has the columns {wrapped.columns}. Pass the one that holds the times.")
         wrapped = next(wrapped.iter_columns())
     if isinstance(wrapped, nw.Series):
-        if labels is not None and hasattr(source, "iloc") and (index := index_of(wrapped, "times")) is not None:
+        if labels is not None and (index := index_of(source, "times")) is not None:
             check_rows_agree(labels, index, "y", "times")
         title = wrapped.name if isinstance(wrapped.name, str) and wrapped.name else None
-        pandas = get_pandas()
-        source = source if pandas and isinstance(source, pandas.Index) else column_values(wrapped)
+        source = source if is_pandas_index(source) else column_values(wrapped)
     elif isinstance(source, Mapping):
         raise DataError("times is a dict. Pass a list, array or series with the time of each row.")
     _check_container(source, "times")
@@ -202,7 +193,7 @@ def _names_in_rows(source: Any) -> Columns:
 
 
 def _check_container(source: Any, name: str) -> None:
-    if isinstance(source, _PLAIN):
+    if isinstance(source, PLAIN_TYPES):
         return
     from torch_smc2.data.panel import Panel
 

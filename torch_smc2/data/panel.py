@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_smc2.data.columns import Header
 from torch_smc2.data.long_table import read_long_table
 from torch_smc2.data.plain_panel import PlainPanel, pack_series, unpack_series
 from torch_smc2.data.series import Data
-from torch_smc2.data.timeline import MIXED_UNITS, Remark, Timeline
+from torch_smc2.data.timeline import MIXED_UNITS, Remark
 from torch_smc2.data.times import Times
 from torch_smc2.data.units import Label, naming, read_units, without_series_names
 from torch_smc2.errors import DataError
@@ -122,7 +121,10 @@ class Panel:
             data = replace(data, timeline=replace(data.timeline, origin=None, remarks=remarks))
             data = without_series_names(data, y=first.y_columns is None, covariates=first.covariate_columns is None)
             with naming(label):
-                series[label] = series[label].extended(data) if label in series else _unlabelled(first).aligned(data)
+                if label in series:
+                    series[label] = series[label].extended(data)
+                else:
+                    series[label] = _aligned(first, data, self._units[0])
         return self._of(list(series), _with_one_clock(list(series), list(series.values())))
 
     def _clocks(self) -> list[torch.Tensor]:
@@ -206,15 +208,12 @@ def _layout(data: Data) -> tuple[Any, ...]:
 
 
 def _aligned(like: Data, data: Data, first: Label) -> Data:
+    """`data` laid out as the unit `like` is. The labels of one unit's rows say nothing about another's."""
+    y_header, header = (replace(header, row_labels=()) for header in (data.y_header, data.covariate_header))
     try:
-        return _unlabelled(like).aligned(replace(data, y_header=Header(), covariate_header=Header()))
+        return like.aligned(replace(data, y_header=y_header, covariate_header=header))
     except DataError as error:
-        raise DataError(f"Its columns differ from those of the units before it, such as {first!r}. {error}") from None
-
-
-def _unlabelled(data: Data) -> Data:
-    """`data` without the labels of its rows, which say nothing about another unit's."""
-    return replace(data, timeline=Timeline())
+        raise DataError(f"It is not laid out like the units before it, such as {first!r}. {error}") from None
 
 
 def _with_names_of(data: Data, other: Data) -> Data:

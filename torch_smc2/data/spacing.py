@@ -83,7 +83,7 @@ def _continue_calendar(index: Any, steps: int) -> tuple[Any, bool] | None:
     if index.freq is not None:
         if isinstance(index.freq, pd.offsets.Tick) and not isinstance(index.freq, pd.offsets.Day):
             return None
-        return pd.date_range(local[-1], periods=steps + 1, freq=index.freq)[1:], True
+        return pd.date_range(local[-1], periods=steps + 1, freq=index.freq, unit=local.unit)[1:], True
     if len(index) < 2 or not (local.is_monotonic_increasing and local.is_unique):
         return None
 
@@ -105,8 +105,8 @@ def _continue_calendar(index: Any, steps: int) -> tuple[Any, bool] | None:
     gaps = np.diff(days if at_one_time else local.to_numpy())
     if (gaps != gaps[0]).any():
         for offset in _calendar_offsets(local, int(month_gaps[0])):
-            if pd.date_range(local[0], local[-1], freq=offset).as_unit(local.unit).equals(local):
-                return pd.date_range(local[-1], periods=steps + 1, freq=offset)[1:], True
+            if pd.date_range(local[0], local[-1], freq=offset, unit=local.unit).equals(local):
+                return pd.date_range(local[-1], periods=steps + 1, freq=offset, unit=local.unit)[1:], True
     return (local.to_numpy()[-1] + _median(gaps) * ahead, bool((gaps == gaps[0]).all())) if at_one_time else None
 
 
