@@ -1,7 +1,8 @@
 """Exact Bayesian inference for state space models in PyTorch and Pyro."""
 
+from torch_smc2.distributions import EulerMultinomial
 from torch_smc2.errors import CheckpointError, CollapseError, DataError, ModelError, SMC2Error, SMC2Warning
-from torch_smc2.kernels import PMMH, ParticleGibbs
+from torch_smc2.kernels import PMMH, Hamiltonian, ParticleGibbs
 from torch_smc2.likelihood import FilterResult, particle_filter
 from torch_smc2.mcmc import ParticleMCMC
 from torch_smc2.model.base import StateSpaceModel
@@ -20,7 +21,9 @@ __all__ = [
     "CheckpointError",
     "CollapseError",
     "DataError",
+    "EulerMultinomial",
     "FilterResult",
+    "Hamiltonian",
     "ModelError",
     "ParticleGibbs",
     "ParticleMCMC",

@@ -13,8 +13,8 @@ from torch_smc2.data import read_data
 from torch_smc2.engines.choice import ENGINES, open_engine
 from torch_smc2.engines.memory import check_memory, filter_bytes
 from torch_smc2.errors import CollapseError, ModelError
-from torch_smc2.kernels import Kernel, ParticleGibbs
-from torch_smc2.kernels.protocol import Move, Population, Target
+from torch_smc2.kernels import Kernel
+from torch_smc2.kernels.protocol import Move, Population, Target, Tuner
 from torch_smc2.model.base import StateSpaceModel, check_model
 from torch_smc2.model.cache import prepare_again
 from torch_smc2.model.environment import isolated
@@ -24,7 +24,6 @@ from torch_smc2.settings import check_choice
 from torch_smc2.tuning import num_particles
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.tuning.summary import PopulationSummary
-from torch_smc2.tuning.tuners import GibbsTuner, PMMHTuner, Tuner, make_tuner
 from torch_smc2.weights import without_nan
 
 _CANDIDATES = 128
@@ -64,7 +63,7 @@ class ParticleMCMC(MCMCKernel):
     ) -> None:
         check_model(model)
         if not isinstance(kernel, Kernel):
-            raise ValueError(f"kernel must be one PMMH(...) or ParticleGibbs(...), not {kernel!r}.")
+            raise ValueError(f"kernel must be one PMMH(...), ParticleGibbs(...) or Hamiltonian(), not {kernel!r}.")
         check_choice("engine", engine, *ENGINES)
         self.model, self.kernel = model, kernel
         self.transforms: dict[str, Any] = {}  # samples are on the natural scale already
@@ -81,20 +80,19 @@ class ParticleMCMC(MCMCKernel):
     def initial_params(self, params: Mapping[str, Any]) -> None:
         self._given, self._chain = params, None
 
-    def setup(self, warmup_steps: int, y: Any, covariates: Any = None) -> None:
+    def setup(self, warmup_steps: int, y: Any, covariates: Any = None, *, times: Any = None) -> None:
         """Check the model against the data, and start a new chain."""
         key = Key.from_seed(None)
         with isolated():
-            model, data = prepare_again(self.model, read_data(y, covariates), self._dtype, self._device)
+            model, series = prepare_again(self.model, read_data(y, covariates, times), self._dtype, self._device)
             if not model.parameters.dimension:
                 raise ModelError("The model has no parameters to infer. Use particle_filter or SMC2 for its states.")
-            tuner = make_tuner(self.kernel, model, as_in_paper=False)
+            tuner = self.kernel._tuner(model, as_in_paper=False)
             size = tuner.initial().num_state_particles
-            check_memory(filter_bytes(model, 1, size, len(data)), model.device, "num_state_particles")
-            gibbs = isinstance(self.kernel, ParticleGibbs)
-            target = Target(open_engine(self._engine, model, model.series(data), densities=gibbs), len(data))
-            if isinstance(self.kernel, ParticleGibbs) and self.kernel.noncentred_steps:
-                target.engine.compile_noncentred()
+            check_memory(filter_bytes(model, 1, size, len(series)), model.device, "num_state_particles")
+            target = Target(
+                open_engine(self._engine, model, series, [tuner.filter], densities=not tuner.marginal), len(series)
+            )
             self._chain = _Chain(target, tuner, self._given, warmup_steps, key)
 
     def sample(self, params: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -134,7 +132,7 @@ class _Chain:
         start_key, self.key = key.split(2)
         self.target, self.tuner, self.tuning, self.model = target, tuner, tuner.initial(), target.engine.model
         self.warmup_steps, self.window_ends, self.steps = warmup_steps, _window_ends(warmup_steps), 0
-        self.population, self.moments = _start(target, given, start_key)
+        self.population, self.moments = _start(target, tuner, given, start_key)
         self.positions: list[Tensor] = []
         self.gradients: list[Tensor] = []
         self.statistics, self.num_moves = torch.zeros((), dtype=torch.float64, device="cpu"), 0
@@ -157,7 +155,7 @@ class _Chain:
 
     def _learn(self, key: Key) -> None:
         self.positions.append(_on_host(self.population.position))
-        if isinstance(self.tuner, GibbsTuner):
+        if not self.tuner.marginal:
             self.gradients.append(self._gradient(self.population.position, self.population.path))
         if self.steps not in self.window_ends:
             return
@@ -168,7 +166,7 @@ class _Chain:
             self.moments = Moments.fit(visited, stays.double() / stays.sum(), self.moments.covariance / 4)
             self.gradient = torch.cat(self.gradients[later_half]) if self.gradients else self.gradient
         self.tuning = self.tuner.adapted(self.tuning, self.statistics.tolist())
-        if isinstance(self.tuner, PMMHTuner) and self.tuner.automatic:
+        if self.tuner.automatic:
             self._resize(self.tuner.multinomial, key)
         self.move, self.num_moves = self._tuned_move(), 0
 
@@ -177,15 +175,15 @@ class _Chain:
         recent = torch.cat(self.positions[-self.num_moves :])
         probed = recent[torch.linspace(0, len(recent) - 1, _PROBED_POSITIONS, device="cpu").long()]
         values, _ = self.target.engine.constrain(probed.to(self.population.position))
-        found = self.target.filter(
-            values.repeat_interleave(num_particles.REPEATS, 0), size, key, multinomial=multinomial
+        filtered = self.target.filter(
+            values.repeat_interleave(num_particles.REPEATS, 0), size, key, self.tuner.filter, multinomial=multinomial
         )
         # Far from the posterior every filter is noisy, so the size grows by steps.
-        growth = min(num_particles.variance_of(_on_host(found.log_likelihood)) / _LIKELIHOOD_VARIANCE, 4.0)
+        growth = min(num_particles.variance_of(_on_host(filtered.log_likelihood)) / _LIKELIHOOD_VARIANCE, 4.0)
         resized = num_particles.follow(size, size * growth, num_particles.size_cap(self.model, self.target.length))
         if resized != size:
             self.tuning = replace(self.tuning, num_state_particles=resized)
-            self.population = self.population.without_estimate()
+            self.population = self.population.for_another_kernel()
 
     def _tuned_move(self) -> Move:
         tuning = self.tuning
@@ -200,15 +198,17 @@ class _Chain:
     def _first_gradients(self, key: Key) -> Tensor:
         """With no past to learn the curvature from, draw several paths at the start."""
         position = self.population.position.repeat(_SHORTEST_WINDOW, 1)
-        if not isinstance(self.tuner, GibbsTuner):
+        if self.tuner.marginal:
             return _on_host(position[:0])
+        assert self.population.path is not None
         reference = self.population.path.repeat_interleave(len(position), 0)
         values, size = self.target.engine.constrain(position)[0], self.tuning.num_state_particles
         path = self.target.filter(values, size, key, reference=reference, path="backward").path
         assert path is not None
         return self._gradient(position, path)
 
-    def _gradient(self, position: Tensor, path: Tensor) -> Tensor:
+    def _gradient(self, position: Tensor, path: Tensor | None) -> Tensor:
+        assert path is not None
         return _on_host(self.target.engine.density(position, path, 1.0).gradient)
 
     def _report(self) -> dict[str, Tensor]:
@@ -216,7 +216,7 @@ class _Chain:
         return {name: value[0] for name, value in self.model.parameters.report(values).items()}
 
 
-def _start(target: Target, given: Mapping[str, Any], key: Key) -> tuple[Population, Moments]:
+def _start(target: Target, tuner: Tuner, given: Mapping[str, Any], key: Key) -> tuple[Population, Moments]:
     """The most probable of some draws from the prior, and a first guess of the posterior's shape."""
     parameters = target.engine.model.parameters
     prior_key, draw_key, filter_key = key.split(3)
@@ -225,8 +225,8 @@ def _start(target: Target, given: Mapping[str, Any], key: Key) -> tuple[Populati
     position = parameters.unconstrain(parameters.sample(_CANDIDATES, draw_key, fixed))
     values, log_prior = target.engine.constrain(position)
     for size in _START_SIZES:
-        found = target.filter(values, size, filter_key.child(size), path="traced")
-        score, best = without_nan(log_prior + found.log_likelihood).max(0, keepdim=True)
+        filtered = target.filter(values, size, filter_key.child(size), tuner.filter, path="traced")
+        score, best = without_nan(log_prior + filtered.log_likelihood).max(0, keepdim=True)
         if score.isfinite():
             break
     else:
@@ -235,12 +235,12 @@ def _start(target: Target, given: Mapping[str, Any], key: Key) -> tuple[Populati
             + ("initial_params lie outside the prior, or cannot" if fixed else "no draw from the prior can")
             + " explain the data. Pass MCMC initial_params that do, on the natural scale, or fit with SMC2."
         )
-    assert found.path is not None
+    assert filtered.path is not None
     # Quartiles, since a prior may have no variance. Data narrow it, so the guess errs on that side.
     prior = _on_host(parameters.unconstrain(parameters.sample(_CANDIDATES, prior_key)))
     spread = (prior.nanquantile(0.75, 0) - prior.nanquantile(0.25, 0)).clamp(min=1e-12) / 5
     moments = Moments.from_moments(_on_host(position[best])[0], spread.square().diag())
-    return Population(position[best], found.path[best]), moments
+    return Population(position[best], filtered.path[best]), moments
 
 
 def _window_ends(warmup_steps: int) -> set[int]:

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_smc2.data import Times
 from torch_smc2.errors import import_extra
-from torch_smc2.kernels import PMMH
 from torch_smc2.model.environment import isolated
 from torch_smc2.randomness import Key
 from torch_smc2.results.posterior import Posterior
@@ -156,9 +155,9 @@ def diagnostics(posterior: Posterior) -> "Figure":
 
     below = np.zeros(len(stages))
     for index, kernel in enumerate(posterior.kernels):
-        colour, name = _COLOURS[index % len(_COLOURS)], "PMMH" if isinstance(kernel, PMMH) else "particle Gibbs"
+        colour, name = _COLOURS[index % len(_COLOURS)], type(kernel).__name__.replace("ParticleG", "particle G")
         alike = [other for other in posterior.kernels if type(other) is type(kernel)]
-        label = name if len(alike) == 1 else f"{name} (kernel {index}, size {kernel.num_state_particles})"
+        label = name if len(alike) == 1 else f"{name} (kernel {index}, size {stages[-1].num_state_particles[index]})"
         made = np.array([stage.moves[index] for stage in stages])
         moves.bar(numbers, made, bottom=below, color=colour, label=label)
         acceptance.plot(numbers, [stage.acceptance[index] for stage in stages], color=colour, **line)

@@ -13,10 +13,10 @@ from tests.cuda.simulation import CUDA, simulated_cuda
 from tests.cuda.test_teams import assert_same_bits, engine_on, everything
 from tests.engines import factories
 from torch_smc2.engines.fused import FusedEngine
-from torch_smc2.engines.fused.backend import Unavailable
 from torch_smc2.engines.fused.cuda import module
 from torch_smc2.engines.fused.cuda.compilation import grid_unit
 from torch_smc2.engines.fused.cuda.gpu import open_gpu
+from torch_smc2.engines.protocol import Unavailable
 
 TEAM, STREAM, OUT_OF_RESOURCES = 8, 0x7F00_1234_5678, 701
 

@@ -9,11 +9,11 @@ import torch
 from tests.cuda.cases import NAMES, case
 from tests.engines.factories import build, tensor
 from torch_smc2.engines.fused import arguments
-from torch_smc2.engines.fused.backend import Unavailable
 from torch_smc2.engines.fused.cuda import compilation
 from torch_smc2.engines.fused.cuda.compilation import compile_source, fetch_image, grid_unit, target_for
 from torch_smc2.engines.fused.cuda.module import ENTRIES, TEAMS
 from torch_smc2.engines.fused.programs import filter_program, noncentred_program, path_program
+from torch_smc2.engines.protocol import Unavailable
 
 pytest.importorskip("cuda.bindings.nvrtc")
 pytestmark = pytest.mark.cuda

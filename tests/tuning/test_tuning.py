@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch_smc2.tuning.tuners import make_tuner
 
 from tests.exact import Z_LIMIT, worst_z
 from tests.models import Autoregression
@@ -16,7 +17,6 @@ from torch_smc2.tuning.autocorrelation import Autocorrelation
 from torch_smc2.tuning.mixture import fit_mixture
 from torch_smc2.tuning.moments import Moments, curvature
 from torch_smc2.tuning.summary import PopulationSummary
-from torch_smc2.tuning.tuners import make_tuner
 from torch_smc2.weights import systematic_ancestors
 
 CPU = torch.device("cpu")

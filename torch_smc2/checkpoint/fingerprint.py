@@ -2,22 +2,25 @@
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_smc2.data import Data
+from torch_smc2.distributions import format_1_bijection
 from torch_smc2.errors import CheckpointError
 from torch_smc2.model.binding import BoundModel
 from torch_smc2.model.checks.independence import Inputs, on_fixed_noise
 from torch_smc2.model.frozen import FrozenModel
 from torch_smc2.model.known_values import digest_known_values, portable_values
+from torch_smc2.model.layout import Layout
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.path_density import observation_log_density, state_log_density
 from torch_smc2.model.prepared import PreparedModel
-from torch_smc2.model.step import Series
+from torch_smc2.model.series import Series
+from torch_smc2.model.spec import STATE_DENSITY, Capability
 from torch_smc2.randomness import Key
 
 PROBED_PARTICLES = 4
@@ -46,10 +49,21 @@ class ModelIdentity:
         copy = FrozenModel(live, torch.float64, _HOST)
         return cls(digest_known_values(live), portable_values(live), Parameters(copy, model.parameters.sites))
 
+    def in_format_1(self) -> Self:
+        """Read positions as format 1 did, where that of an angle was the angle itself."""
+        return replace(self, parameters=Parameters(self.parameters.model, self.parameters.sites, format_1_bijection))
+
+    def moved_from_format_1(self, position: Tensor) -> Tensor | None:
+        """Convert positions of format 1 to today's, or return `None` if they mean the same."""
+        old, new = (identity.parameters.constrain(position.double())[0] for identity in (self.in_format_1(), self))
+        return None if old.allclose(new, equal_nan=True) else self.parameters.unconstrain(old).to(position.dtype)
+
 
 def describe_shapes(model: PreparedModel) -> dict[str, Any]:
     parameters = [[name, list(site.shape)] for name, site in model.parameters.sites.items()]
-    return {"parameters": parameters, "state": list(model.shapes.state)}
+    state = model.spec.state
+    entries = {"entries": [[name, list(entry.shape)] for name, entry in state.entries.items()]} if state.named else {}
+    return {"parameters": parameters, "state": list(state.shape), **entries}
 
 
 def compute_fingerprint(
@@ -59,7 +73,7 @@ def compute_fingerprint(
     members: Mapping[str, Any],
     like: Collection[str] | None = None,
 ) -> dict[str, Tensor]:
-    """What the model makes of the heaviest few saved particles, by the name of the part that is responsible.
+    """Compute what the model makes of the heaviest few saved particles, by the part that is responsible.
 
     Args:
         like: The parts of an earlier probe, which this one repeats as far as the model allows.
@@ -68,31 +82,56 @@ def compute_fingerprint(
     rows = members["log_weights"].cpu().argsort(descending=True, stable=True)[:PROBED_PARTICLES]
     position, path = (frozen.place(members[name].cpu()[rows]) for name in ("position", "paths"))
     values, log_prior = identity.parameters.constrain(position)
-    found = {"prior": torch.cat([values, log_prior[:, None]], -1)}
-    if not path.shape[1]:
-        return found
+    probes = {"prior": torch.cat([values, log_prior[:, None]], -1)}
+    length, spec = members["num_observations"], model.spec
+    if not length:
+        return probes
 
-    bound = BoundModel(frozen, identity.parameters.unflatten(values[:, None]), path.dtype)
-    series, at_once = Series.from_data(data, torch.float64, _HOST), model.findings.batches_time
+    signature = replace(spec, state=_widened(spec.state), observation=_widened(spec.observation))
+    bound = BoundModel(frozen, identity.parameters.unflatten(values[:, None]), signature)
+    series, at_once = Series(data, signature.observation, spec.timing, _HOST), spec.can(Capability.BATCHED_TIME)
     # A model that runs only on its own device or in float32 must still be saved, if with less to know it by.
     with Key(0).seeded(_HOST), suppress(RuntimeError, TypeError, ValueError, AssertionError):
-        found["observation"] = observation_log_density(bound, path, series, at_once)
-        if model.has_density and (like is None or _DENSITY in like):
-            found[_DENSITY] = state_log_density(bound, path, series, at_once)
+        if not path.shape[1]:
+            path = _stand_in_path(bound, series, values, length)
+        probes["observation"] = observation_log_density(bound, path, series, at_once)
+        if spec.can(*STATE_DENSITY) if like is None else _DENSITY in like:
+            probes[_DENSITY] = state_log_density(bound, path, series, at_once)
         elif (draws := _typical_draws(bound, series, values, path)) is not None:
-            found[_DRAWS] = draws
-    return found
+            probes[_DRAWS] = draws
+    return probes
 
 
-def check_fingerprint(saved: dict[str, Tensor], found: dict[str, Tensor]) -> None:
+def check_fingerprint(saved: dict[str, Tensor], probes: dict[str, Tensor]) -> None:
     for name, old in saved.items():
-        new = found.get(name)
+        new = probes.get(name)
         if new is None or old.shape != new.shape or not torch.allclose(old.cpu(), new, _TOLERANCE, _TOLERANCE, True):
             raise CheckpointError(f"The saved state belongs to another model: its {name} gives other numbers.")
 
 
+def _widened(layout: Layout) -> Layout:
+    def widen(dtype: torch.dtype) -> torch.dtype:
+        return torch.float64 if dtype.is_floating_point else dtype
+
+    return Layout.of(
+        {name: (entry.shape, widen(entry.dtype)) for name, entry in layout.entries.items()}, widen(layout.dtype)
+    )
+
+
+def _stand_in_path(bound: BoundModel, series: Series, values: Tensor, length: int) -> Tensor:
+    """Make paths for a fit that holds none: two states, drawn on fixed noise, in turns."""
+
+    def draw(inputs: Inputs) -> Tensor:
+        first = bound.draw_state(None, inputs.step, (len(values), 1))
+        return torch.cat([first, bound.draw_state(first, series.at(min(length - 1, 1))[1], (len(values), 1))], 1)
+
+    if (states := on_fixed_noise(draw, Inputs(values, values, values, *series.at(0)))) is None:
+        raise ValueError("the model draws from a generator of its own")
+    return states[:, torch.arange(length, device=_HOST) % 2]
+
+
 def _typical_draws(bound: BoundModel, series: Series, values: Tensor, path: Tensor) -> Tensor | None:
-    """A simulator has no density to probe, so it is run on fixed noise, at steps spread over the series."""
+    """Run a simulator, which has no density to probe, on fixed noise at steps spread over the series."""
     batch, last = (len(path), 1), path.shape[1] - 1
     times = sorted({last * (1 + part) // _PROBED_STEPS for part in range(_PROBED_STEPS)} - {0})
 

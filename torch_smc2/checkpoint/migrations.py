@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from torch_smc2.checkpoint.schema import FORMAT, LIBRARY, Checkpoint, SavedState, SavedTuning
+from torch_smc2.data import upgrade_plain
 from torch_smc2.errors import CheckpointError
 
 
@@ -24,10 +25,39 @@ def upgrade(saved: Any) -> Checkpoint:
     upgraded: Any = {name: value for name, value in saved.items() if name != "digest"}
     with reporting_damage():
         check_keys(upgraded, Checkpoint)
+        upgraded = _from_format_1(upgraded) if saved["format"] == 1 else upgraded
         check_keys(upgraded["state"], SavedState)
         for tuning in upgraded["state"]["tunings"]:
             check_keys(tuning, SavedTuning)
     return upgraded
+
+
+def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """Rename keys and fill in the new ones. Angles changed their positions too, which `fingerprint.py` sees to."""
+    state = _renamed(old["state"], cloud_size="reweighting_size", due="needs_move", leader="best_kernel", work="cost")
+    kernels = [
+        {**kernel, "filter": "bootstrap"} if kernel["kind"] == "PMMH" else kernel
+        for kernel in old["settings"]["kernels"]
+    ]
+    defaults = [f"kernels.{index}.filter" for index, kernel in enumerate(kernels) if "filter" in kernel]
+    noise = state.pop("noise")
+    state["tunings"] = [
+        _renamed(tuning, pace="sjd_per_move", handicap="score_ratio", idle_work="idle_cost")
+        | {"variance_coefficient": noise if kernel["num_state_particles"] == "auto" else 0.0, "is_retired": False}
+        for kernel, tuning in zip(kernels, state["tunings"], strict=True)
+    ]
+    settings = {**old["settings"], "kernels": kernels, "defaults": [*old["settings"]["defaults"], *defaults]}
+    return {
+        **old,
+        "format": 2,
+        "settings": settings,
+        "data": upgrade_plain(old["data"]),
+        "state": {**state, "carry": None},
+    }
+
+
+def _renamed(saved: Mapping[str, Any], **names: str) -> dict[str, Any]:
+    return {names.get(key, key): value for key, value in saved.items()}
 
 
 def check_keys(saved: Mapping[str, Any], schema: type) -> None:

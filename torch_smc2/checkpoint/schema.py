@@ -7,12 +7,15 @@ from typing import Any, TypedDict
 
 from torch import Tensor
 
+from torch_smc2.data import PlainData
+
 LIBRARY = "torch_smc2"
-FORMAT = 1
+FORMAT = 2
 
 KERNEL_ARGUMENTS = {
-    "PMMH": ("num_state_particles", "parameter_proposal", "resampling"),
+    "PMMH": ("num_state_particles", "parameter_proposal", "resampling", "filter"),
     "ParticleGibbs": ("num_state_particles", "mala_steps", "blocks", "noncentred_steps"),
+    "Hamiltonian": ("max_steps",),
 }
 """A saved kernel has its public class name under "kind", and these arguments of that class."""
 
@@ -56,10 +59,12 @@ class SavedTuning(TypedDict):
     num_state_particles: int
     squared_steps: tuple[float, ...]
     independent_share: float
-    pace: float  # its squared jump distance for each move
-    handicap: float  # the best kernel's score over its own
+    variance_coefficient: float  # the variance of the log-likelihood estimate, times the state particles
+    sjd_per_move: float
+    score_ratio: float  # the best kernel's score over its own
     idle_stages: int
-    idle_work: float
+    idle_cost: float
+    is_retired: bool
 
 
 class SavedStage(TypedDict):
@@ -81,25 +86,25 @@ class SavedState(TypedDict):
     """The sampler's state, with the P particles of all ranks after T observations."""
 
     position: Tensor  # (P, D), on the unconstrained scale
-    paths: Tensor  # (P, T, *state)
+    paths: Tensor  # (P, T, *state), packed; (P, 0, *state) with a carry
     log_weights: Tensor  # (P,)
-    log_likelihood: Tensor | None  # (P,), while a power of it is the target
+    log_likelihood: Tensor | None  # (P,), if it is exact or a power of it is the target
+    carry: Tensor | None  # (P, size), the filtering distributions of an exact filter
     seed: int
     filtered: Tensor | None  # (1, T, 1 + 2 * state size): log-predictive, means, standard deviations
     covariance: Tensor  # (D, D)
     tunings: list[SavedTuning]
-    cloud_size: int  # the state particles of the reweighting filter
+    reweighting_size: int
     counter: int
     num_observations: int
     temperature: float
     weighted: bool
-    due: bool  # whether a move must come next
+    needs_move: bool
     log_evidence: float
-    noise: float  # the variance of the log-likelihood estimate, times the state particles
-    leader: int  # the best kernel of the last stage
+    best_kernel: int
     history: list[SavedStage]
     filter_cost: int
-    work: float  # the nominal time spent
+    cost: float  # the nominal time spent
     warned: tuple[str, ...]
     call_start: int | None
     evidence: tuple[float, float] | None
@@ -112,5 +117,5 @@ class Checkpoint(TypedDict):
     format: int
     settings: SavedSettings
     model: SavedModel
-    data: dict[str, Any]
+    data: PlainData
     state: SavedState

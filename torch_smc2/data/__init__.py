@@ -4,7 +4,7 @@ from torch_smc2.data.panel import Panel
 from torch_smc2.data.plain import PlainData, upgrade_plain
 from torch_smc2.data.plain_panel import PlainPanel
 from torch_smc2.data.precision import float32_problem
-from torch_smc2.data.reading import read_covariates, read_data, without_observations
+from torch_smc2.data.reading import read_data, without_observations
 from torch_smc2.data.series import Data
 from torch_smc2.data.times import Times
 
@@ -15,7 +15,6 @@ __all__ = [
     "PlainPanel",
     "Times",
     "float32_problem",
-    "read_covariates",
     "read_data",
     "upgrade_plain",
     "without_observations",

@@ -51,13 +51,6 @@ def without_observations(length: int, covariates: Any = None, times: Any = None)
     )
 
 
-def read_covariates(covariates: Any, length: int, like: Data | None = None) -> torch.Tensor | None:
-    """All covariates for `length` steps of a simulation, or of a forecast from `like`, for a model without a clock."""
-    if like is None:
-        return without_observations(length, covariates).select(None, None).covariates
-    return like.future(length, covariates, reads_time=False, reads_covariates=True).covariates
-
-
 def tensor_origin(source: Any) -> tuple[torch.dtype | None, torch.device | None]:
     """The widest dtype among the tensors in `source`, and their device, an accelerator before the CPU."""
     tensors = list(_tensors_in(source))

@@ -24,7 +24,7 @@ from torch_smc2.data.columns import (
 )
 from torch_smc2.data.concerns import find_concerns
 from torch_smc2.data.inputs import check_rows_agree, read_covariate_table, read_times, to_tensor
-from torch_smc2.data.plain import PlainData, times_from_plain, times_to_plain, upgrade_plain
+from torch_smc2.data.plain import PlainData, times_from_plain, times_to_plain
 from torch_smc2.data.timeline import Timeline
 from torch_smc2.data.times import Times
 
@@ -222,8 +222,8 @@ class Data:
     @classmethod
     @torch.inference_mode(False)
     def from_plain(cls, saved: Mapping[str, Any]) -> "Data":
-        """Read what `to_plain` wrote, today or in format 1."""
-        plain = cast(PlainData, saved) if "first_row" in saved else upgrade_plain(saved)
+        """Read what `to_plain` wrote."""
+        plain = cast(PlainData, saved)
         labels, numbers, origin = (
             None if times is None else times_from_plain(times)
             for times in (plain["times"], plain["numbers"], plain["origin"])

@@ -14,7 +14,6 @@ class Costs:
         batch_step: What a whole batch of filters spends on a step whatever its size, such as launching operations.
         density_step: One step of one path's density and gradient.
         density_call: What a batch spends on each evaluation of the density whatever its size.
-        move: The host's work around one move of a batch.
     """
 
     particle_step: float
@@ -23,7 +22,6 @@ class Costs:
     batch_step: float
     density_step: float
     density_call: float
-    move: float
 
     def filter(self, filters: int, particles: int, steps: int, backward: bool = False) -> float:
         particle = self.particle_step + backward * self.backward_step

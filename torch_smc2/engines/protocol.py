@@ -1,19 +1,25 @@
-"""What an engine does. Nothing above this package knows which engine it has."""
+"""Filters, which are algorithms, and engines, which run them. Nothing above this package knows which engine it has."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_smc2.engines.costs import Costs
 from torch_smc2.model.prepared import PreparedModel
-from torch_smc2.model.step import Series
+from torch_smc2.model.series import Series
 from torch_smc2.randomness import Key
 
 # Below this temperature the data say little, and a proposal fitted to them is worse than the transition.
 GUIDING_TEMPERATURE = 0.5
+_MOVE_COST = 600e3
+
+
+class Unavailable(Exception):
+    """An engine cannot run this model here. The message is a sentence that says why."""
 
 
 @dataclass(frozen=True)
@@ -21,13 +27,16 @@ class FilterPlan:
     """A batch of filters, one for each row of parameter values, over the steps from `start` up to `stop`.
 
     Attributes:
-        before: The state at `start - 1`, `(P, *event)`, from which all particles of a filter set out.
+        before: The state at `start - 1`, `(P, *event)`, from which all particles of a filter set out. For an
+            exact filter it is the `carry` of a run that stopped there.
         reference: Makes the filter conditional. These states, `(P, steps, *event)`, occupy slot 0 from `start` for
             as long as they last, and the filter goes on as an ordinary one.
         temperature: The power to which the observation density is raised.
         path: Whether to draw a path, and how: through the ancestors of a final particle, or by backward sampling.
         increments: Whether to keep each step's term of the log-likelihood.
         summaries: Whether to keep each step's effective sample size and moments.
+        carry: Whether an exact filter is to return its last filtering distribution.
+        gradient: Whether an exact filter that starts at 0 is to differentiate its log-likelihood in the values.
     """
 
     num_particles: int
@@ -40,6 +49,8 @@ class FilterPlan:
     path: Literal["traced", "backward"] | None = None
     increments: bool = False
     summaries: bool = False
+    carry: bool = False
+    gradient: bool = False
 
     @property
     def length(self) -> int:
@@ -54,6 +65,10 @@ class Filtered(NamedTuple):
     """The results of a `FilterPlan`, with filters along axis 0 and steps along axis 1.
 
     A filter that died has log-likelihood -inf, and its path is its reference where it has one.
+
+    Attributes:
+        carry: `(P, carry_size)` in float64, laid out alike on every engine, since checkpoints hold it.
+        gradient: `(P, num_values)`, with the live weights, if any, after the parameters.
     """
 
     log_likelihood: Tensor
@@ -62,6 +77,8 @@ class Filtered(NamedTuple):
     ess: Tensor | None = None
     mean: Tensor | None = None
     variance: Tensor | None = None
+    carry: Tensor | None = None
+    gradient: Tensor | None = None
 
 
 class Density(NamedTuple):
@@ -100,28 +117,77 @@ class Moved(NamedTuple):
     acceptance: Tensor
 
 
+class Filter(ABC):
+    """One filtering algorithm, made by an engine for its model and series.
+
+    Increments and summaries at step t, where a plan asks for them, have seen no later data.
+
+    Attributes:
+        exact: Whether the likelihood has no noise. Such a filter ignores the number of particles and any reference,
+            runs at temperature 1, and draws a path only from step 0.
+        carry_size: For an exact filter, the numbers in its filtering distribution.
+    """
+
+    name: ClassVar[str]
+    exact: ClassVar[bool] = False
+    carry_size: int = 0
+
+    @abstractmethod
+    def run(self, values: Tensor, plan: FilterPlan, key: Key) -> Filtered:
+        """Run a filter for each row of `values`. With one key, a plan that stops earlier repeats its steps."""
+
+    @abstractmethod
+    def cost(self, count: int, plan: FilterPlan) -> float:
+        """Estimate the time of `run` for `count` rows, in the nominal nanoseconds of `Costs`."""
+
+
 class Engine(ABC):
     """Runs one model on one series, for whole batches of parameter particles.
 
-    Filters take *values*, flat and on the natural scale. Densities take a *position*, on the unconstrained one.
+    Filters take *values*, flat and on the natural scale. Densities take a *position*, on the unconstrained one. An
+    engine is cheap to make: what it compiles is kept with the model.
+
+    Attributes:
+        filters: By name, the classes of its filters, which take the engine.
     """
 
-    name: str
+    name: ClassVar[str]
+    filters: ClassVar[Mapping[str, Callable[[Any], Filter]]]
 
     def __init__(self, model: PreparedModel, series: Series) -> None:
         self.model, self.series = model, series
+        self._filters: dict[str, Filter] = {}
 
-    @abstractmethod
     def with_series(self, series: Series) -> "Engine":
-        """An engine for the same model on other data."""
+        """Make an engine for the same model on other data."""
+        return type(self)(self.model, series)
 
-    @abstractmethod
-    def filter(self, values: Tensor, plan: FilterPlan, key: Key) -> Filtered:
-        """Run the filters. With one key, a plan that stops earlier repeats the steps that it shares."""
+    def filter(self, name: str = "bootstrap") -> Filter:
+        """Get the filter called `name`, which the model must allow.
+
+        Raises:
+            Unavailable: If this engine cannot run it.
+        """
+        if name not in self._filters:
+            self._filters[name] = self.filters[name](self)
+        return self._filters[name]
+
+    def prepare(self, filters: Collection[str], *, densities: bool, priors: bool) -> None:
+        """Make ready what a run will need, or raise `Unavailable`."""
+        for name in filters:
+            self.filter(name)
 
     @abstractmethod
     def constrain(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The values at `position`, and the log-prior there in float64."""
+
+    @torch.enable_grad()
+    def pull_back(self, position: Tensor, cotangent: Tensor) -> Tensor:
+        """Turn a gradient in the values into one in the position, and add that of the log-prior."""
+        position = position.detach().requires_grad_()
+        values, log_prior = self.model.parameters.constrain(position)
+        total = log_prior.sum() + (values * cotangent).sum()
+        return torch.autograd.grad(total, position)[0] if total.requires_grad else torch.zeros_like(position)
 
     @abstractmethod
     def density(self, position: Tensor, path: Tensor, temperature: float) -> Density:
@@ -142,13 +208,18 @@ class Engine(ABC):
     @property
     @abstractmethod
     def costs(self) -> Costs:
-        """A fixed model of how long this engine takes."""
+        """A fixed model of how long the bootstrap filter and path densities take."""
+
+    @property
+    def move_cost(self) -> float:
+        """The nominal time of the host's work around one move of a batch."""
+        return _MOVE_COST
 
 
 def history_bytes(model: PreparedModel, num_particles: int, length: int) -> int:
     """The most that one filter needs to remember in order to draw a path: states, weights and ancestors."""
-    size = max(model.dtype.itemsize, model.shapes.state_dtype.itemsize)
-    return num_particles * length * (size * (model.shapes.state.numel() + 1) + 8)
+    size = max(model.dtype.itemsize, model.spec.state.dtype.itemsize)
+    return num_particles * length * (size * (model.spec.state.size + 1) + 8)
 
 
 def free_memory(device: torch.device) -> int:

@@ -1,6 +1,7 @@
 """Turns a recorded call into a scalar graph, with an array of nodes for each block of memory."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,9 +23,9 @@ class Lowered:
     """The elements of each random operation's result."""
 
 
-def lower(trace: Trace, table_start: int = 0) -> Lowered:
-    """Build `trace` in the active graph. Its known values are numbered from `table_start`."""
-    memory, draws = _Memory(table_start), []
+def lower(trace: Trace, table_start: int = 0, zeros: Collection[int] = ()) -> Lowered:
+    """Build `trace` in the active graph. Its known values are numbered from `table_start`, and `zeros` are 0."""
+    memory, draws = _Memory(table_start, zeros), []
     for source, start, view in trace.inputs:
         whole = not view.dtype.is_floating_point
         memory.write(view, [leaf(source, start + index, whole) for index in range(math.prod(view.shape))])
@@ -45,20 +46,15 @@ def lower(trace: Trace, table_start: int = 0) -> Lowered:
 
 
 class _Memory:
-    def __init__(self, table_start: int) -> None:
-        self._table_start = table_start
+    def __init__(self, table_start: int, zeros: Collection[int]) -> None:
+        self._table_start, self._zeros = table_start, zeros
         self._blocks: dict[int, Array] = {}
 
     def read(self, operand: Any) -> Any:
         """An argument, with arrays of nodes for its tensors and numbers."""
         if isinstance(operand, Known):
             whole = not operand.dtype.is_floating_point
-            nodes = [
-                constant(float(element))
-                if isinstance(element, str)
-                else leaf("table", self._table_start + element, whole)
-                for element in operand.elements
-            ]
+            nodes = [self._known(element, whole) for element in operand.elements]
             return _array([_cast(node, operand.dtype) for node in nodes], operand)
         if isinstance(operand, View):
             block, positions = self._locate(operand)
@@ -74,6 +70,12 @@ class _Memory:
         block, positions = self._locate(view)
         nodes = [_cast(lift(value), view.dtype) for value in np.asarray(values, dtype=object).flat]
         block[positions] = nodes
+
+    def _known(self, element: str | int, whole: bool) -> Node:
+        if isinstance(element, str):
+            return constant(float(element))
+        place = self._table_start + element
+        return constant(0) if place in self._zeros else leaf("table", place, whole)
 
     def _locate(self, view: View) -> tuple[Array, np.ndarray]:
         positions = np.array(view.offset)

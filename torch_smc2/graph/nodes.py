@@ -4,7 +4,7 @@ Nodes are made inside `with Graph(...)`, by `call` or by Python's operators. Equ
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import IntEnum
@@ -32,6 +32,7 @@ SOURCES = {
     "table": Level.BIND,
     "values": Level.BIND,
     "row": Level.STEP,
+    "substep": Level.STEP,
     "x": Level.PARTICLE,
     "previous": Level.PARTICLE,
 }
@@ -161,18 +162,33 @@ def total(terms: Iterable[Node]) -> Node:
 
 def ordered(roots: Iterable[Node]) -> list[Node]:
     """The nodes that `roots` need, each after its arguments. Depth first, which keeps few values alive at once."""
-    found: list[Node] = []
+    order: list[Node] = []
     seen: set[Node] = set()
     stack = [(root, False) for root in roots][::-1]
     while stack:
         node, ready = stack.pop()
         if ready:
-            found.append(node)
+            order.append(node)
         elif node not in seen:
             seen.add(node)
             stack.append((node, True))
             stack.extend((arg, False) for arg in reversed(node.args))
-    return found
+    return order
+
+
+def leaves(roots: Iterable[Node], source: str) -> set[int]:
+    """The indices of the leaves of `source` that `roots` depend on."""
+    return {node.payload for node in ordered(roots) if node.op == source}
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """`roots`, with each of the keys of `replacements` replaced by its value."""
+    new = dict(replacements)
+    for node in ordered(roots):
+        if node not in new:
+            args = [new[arg] for arg in node.args]
+            new[node] = node if all(a is b for a, b in zip(args, node.args)) else rebuild(node, args)
+    return [new[root] for root in roots]
 
 
 def count_users(roots: Sequence[Node]) -> Counter[Node]:

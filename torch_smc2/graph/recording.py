@@ -55,8 +55,11 @@ def record(
 ) -> Tape:
     """Run `function(**inputs)`. Its random operations give `draws`, where there are any."""
     recorder = _Recorder(dtype, draws)
-    tensors = {name: given.tensor.clone(memory_format=torch.contiguous_format) for name, given in inputs.items()}
-    views = tuple((given.source, given.start, recorder.adopt(tensors[name])) for name, given in inputs.items())
+    passed = {name: given for name, given in inputs.items() if not given.is_held}
+    tensors = {name: given.tensor.clone(memory_format=torch.contiguous_format) for name, given in passed.items()}
+    views = tuple(
+        (given.source, given.start, recorder.adopt(tensors.get(name, given.tensor))) for name, given in inputs.items()
+    )
     try:
         with Watcher(recorder.varies, recorder.refuse, recorder.detached), recorder:
             results = list(function(**tensors))

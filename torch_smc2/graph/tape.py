@@ -52,8 +52,12 @@ class Tape:
 
 
 class Input(NamedTuple):
-    """An argument of the recorded call, which the generated code finds at `source[start:]`."""
+    """An argument of the recorded call, which the graph finds at `source[start:]`.
+
+    One that `is_held` is not passed: the function reaches that very tensor by itself, as a model does its weights.
+    """
 
     source: str
     start: int
     tensor: Tensor
+    is_held: bool = False

@@ -1,20 +1,31 @@
-"""Particle marginal Metropolis-Hastings."""
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010; Botha et al., Section 2.3)."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_smc2.engines.choice import FILTERS, choose_filter
+from torch_smc2.engines.protocol import Filtered
 from torch_smc2.kernels.proposals import Proposal
-from torch_smc2.kernels.protocol import Move, Population, Target
+from torch_smc2.kernels.protocol import Kernel, Move, Population, Target, Tuner, Tuning
+from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_choice, check_count
+from torch_smc2.tuning.num_particles import FIRST_SIZE
+from torch_smc2.tuning.steps import adapt_squared_step
+from torch_smc2.tuning.summary import PopulationSummary
+
+# The best acceptance rate of a random walk on a noisy likelihood (Sherlock et al. 2015), and on an exact one.
+WALK_ACCEPTANCE, EXACT_WALK_ACCEPTANCE = 0.07, 0.234
+_SHARE_RANGE = (0.05, 0.9)
 
 
 @dataclass(frozen=True)
-class PMMH:
-    """Particle marginal Metropolis-Hastings: propose parameters, and accept them on a filter's likelihood estimate.
+class PMMH(Kernel):
+    """Particle marginal Metropolis-Hastings: propose parameters, and accept them on a filter's likelihood.
 
     It needs no transition density, and it is the better kernel where the path pins the parameters down.
 
@@ -23,12 +34,21 @@ class PMMH:
         parameter_proposal: `"random_walk"`, as in the paper; `"independent"`, a Student-t fitted to the other
             particles; or `"auto"`, which mixes the two by how far each moves the particles.
         resampling: `"systematic"`, or `"multinomial"` as in the paper.
+        filter: As for `particle_filter`. An exact one has no state particles.
+
+    Raises:
+        ValueError: For a bad setting.
+
+    Example:
+        >>> PMMH(200, parameter_proposal="random_walk").filter
+        'bootstrap'
     """
 
     num_state_particles: int | Literal["auto"] = "auto"
     _: KW_ONLY
     parameter_proposal: str = "auto"
     resampling: str = "systematic"
+    filter: str = "bootstrap"
 
     def __post_init__(self) -> None:
         if isinstance(self.num_state_particles, str):
@@ -39,6 +59,10 @@ class PMMH:
             )
         check_choice("parameter_proposal", self.parameter_proposal, "auto", "random_walk", "independent")
         check_choice("resampling", self.resampling, "systematic", "multinomial")
+        check_choice("filter", self.filter, "auto", *FILTERS)
+
+    def _tuner(self, model: PreparedModel, as_in_paper: bool) -> "PMMHTuner":
+        return PMMHTuner(self, model, as_in_paper)
 
 
 class PMMHStatistics(NamedTuple):
@@ -56,16 +80,19 @@ class PMMHMove(Move):
     num_state_particles: int
     multinomial: bool
     proposal: Proposal
+    filter: str = "bootstrap"
 
     def needs_entry(self, population: Population) -> bool:
         return population.log_likelihood is None
 
     def enter(self, population: Population, target: Target, key: Key) -> Population:
-        """A filter conditional on a posterior path is distributed as the one that PMMH would hold."""
+        """Compute the likelihood estimate that a run of PMMH moves starts from.
+
+        The filter is conditional on each particle's path: an ordinary one would bias the posterior. This replaces the
+        switch of Botha et al., Section 3.
+        """
         values, _ = target.engine.constrain(population.position)
-        held = target.filter(
-            values, self.num_state_particles, key, multinomial=self.multinomial, reference=population.path
-        )
+        held = self._filter(target, values, key, reference=population.path)
         return replace(population, log_likelihood=held.log_likelihood)
 
     def apply(self, population: Population, target: Target, key: Key) -> tuple[Population, Tensor]:
@@ -74,10 +101,9 @@ class PMMHMove(Move):
         propose_key, filter_key, accept_key = key.split(3)
         proposed = self.proposal.draw(population.position, propose_key)
         values, log_prior = target.engine.constrain(proposed.position)
-        found = target.filter(values, self.num_state_particles, filter_key, multinomial=self.multinomial, path="traced")
-        assert found.path is not None
+        filtered = self._filter(target, values, filter_key, **population.wanted)
 
-        new = log_prior + target.power * found.log_likelihood
+        new = log_prior + target.power * filtered.log_likelihood
         old = target.engine.constrain(population.position)[1] + target.power * population.log_likelihood
         accept_prob = (new - old + proposed.log_correction).clamp(max=0).exp().nan_to_num(1.0)
         accept_prob = torch.where(new.isfinite(), accept_prob, 0.0)
@@ -86,5 +112,44 @@ class PMMHMove(Move):
         step = (proposed.position - population.position).double() @ self.proposal.whitener.T
         jump, walks = (accept_prob * step.square().sum(-1)).nan_to_num(0.0), (~proposed.independent).double()
         statistics = torch.stack([accept_prob, walks, walks * accept_prob, walks * jump, jump], -1)
-        candidate = Population(proposed.position, found.path, found.log_likelihood)
+        candidate = Population(proposed.position, filtered.path, filtered.log_likelihood, filtered.carry)
         return population.replace_where(accepted, candidate), statistics
+
+    def _filter(self, target: Target, values: Tensor, key: Key, **plan: Any) -> Filtered:
+        return target.filter(values, self.num_state_particles, key, self.filter, multinomial=self.multinomial, **plan)
+
+
+class PMMHTuner(Tuner):
+    def __init__(self, kernel: PMMH, model: PreparedModel, as_in_paper: bool) -> None:
+        super().__init__(model, as_in_paper)
+        self.kernel, self.filter = kernel, choose_filter(kernel.filter, model.spec)
+        self.automatic = kernel.num_state_particles == "auto" and not self.exact
+        self.multinomial = kernel.resampling == "multinomial"
+        # 2.56 / sqrt(D) is the best step of a pseudo-marginal random walk on a Gaussian.
+        self.longest_squared_step = 1.0 if as_in_paper else 2.56**2 / max(self.dimension, 1)
+
+    def initial(self) -> Tuning:
+        size = 1 if self.exact else FIRST_SIZE if self.automatic else int(self.kernel.num_state_particles)
+        share = {"random_walk": 0.0, "independent": 1.0, "auto": 0.5}[self.kernel.parameter_proposal]
+        return Tuning(size, (self.longest_squared_step,), share)
+
+    def move(self, tuning: Tuning, summary: PopulationSummary) -> Move:
+        moments, share = summary.moments, tuning.independent_share
+        walk = math.sqrt(tuning.squared_steps[0]) * moments.root
+        sources = tuple((count, mixture.to(self.device)) for count, mixture in summary.mixtures) if share else ()
+        proposal = Proposal(walk.to(self.device), moments.whitener.to(self.device), share, sources)
+        return PMMHMove(tuning.num_state_particles, self.multinomial, proposal, self.filter)
+
+    def adapted(self, tuning: Tuning, statistics: list[float]) -> Tuning:
+        mean, aim = PMMHStatistics(*statistics), EXACT_WALK_ACCEPTANCE if self.exact else WALK_ACCEPTANCE
+        if mean.walks > 0:
+            step = adapt_squared_step(tuning.squared_steps[0], mean.walk_acceptance / mean.walks, aim)
+            tuning = replace(tuning, squared_steps=(min(step, self.longest_squared_step),))
+        if self.kernel.parameter_proposal == "auto" and 0 < mean.walks < 1 and mean.jump > 0:
+            walk, independent = mean.walk_jump / mean.walks, (mean.jump - mean.walk_jump) / (1 - mean.walks)
+            share = (independent / math.hypot(independent, walk)) ** 2
+            tuning = replace(tuning, independent_share=min(max(share, _SHARE_RANGE[0]), _SHARE_RANGE[1]))
+        return tuning
+
+    def cost(self, tuning: Tuning, target: Target, count: int) -> float:
+        return target.engine.move_cost + target.filter_cost(count, tuning.num_state_particles, self.filter)

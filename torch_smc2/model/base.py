@@ -1,21 +1,22 @@
 """The class that users derive their models from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from torch_smc2._compat import force_parameter, is_initialised
 from torch_smc2.distributions import draw, log_density
 from torch_smc2.errors import ModelError
-from torch_smc2.model.binding import as_distribution
+from torch_smc2.model.binding import as_distributions, draw_entries
 from torch_smc2.model.environment import isolated
+from torch_smc2.model.layout import PLAIN, as_entries
 from torch_smc2.model.pyro_view.program import run_as_pyro_model
 from torch_smc2.model.simulation import simulate
 from torch_smc2.model.step import Step
+from torch_smc2.model.timing import Timing
 
 _METHODS = frozenset(
     {
@@ -32,19 +33,60 @@ class StateSpaceModel(PyroModule):
     Each `PyroSample` attribute, in submodules too, is a parameter to infer. `nn.Parameter`s, buffers and plain
     attributes are known values, and assigning a value to a parameter makes it known.
 
+    The state is one tensor, or a dict if `initial` and `transition` return dicts. An entry that is a distribution is
+    drawn, and a tensor or a number is taken as it is. `observation` may return a dict too, by the columns of `y`.
+
     Parameters, the state and the step carry leading batch dimensions that broadcast against each other. Index from
     the right (`x[..., 0]`), and give a scalar parameter an axis before it meets a vector (`self.phi[..., None] * x`).
 
     Two more methods are optional. `proposal(x, y, step)` and `initial_proposal(y, step)` return a distribution to
-    draw the state from having seen `y[step.t]`, which helps when observations are precise.
+    draw the state from having seen `y[step.t]`, or a dict of them for some of its drawn entries. Where no distribution
+    object fits, override the `sample_*` and `*_log_prob` methods instead.
 
-    Where no distribution object fits, override the `sample_*` and `*_log_prob` methods instead.
+    Args:
+        name: Pyro's prefix for the model's sites.
+        max_dt: Between two rows, `transition` is applied in the fewest equal sub-steps no longer than this, and at
+            most 10,000 of them.
+        accumulators: Entries of the state that are set to zero after each row, so that they count what happened since.
+        lead_time: How long before the first row the state is as `initial` says.
+        condition_on_first: Whether the first row goes unscored, and only gives the second its `step.previous_y`.
+
+    Example:
+        >>> import pyro.distributions as dist
+        >>> class Trend(StateSpaceModel):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.slope_sd = PyroSample(dist.HalfNormal(0.1))
+        ...
+        ...     def initial(self, step):
+        ...         return {"level": dist.Normal(0.0, 1.0), "slope": 0.0}
+        ...
+        ...     def transition(self, x, step):
+        ...         return {"level": x["level"] + x["slope"], "slope": dist.Normal(x["slope"], self.slope_sd)}
+        ...
+        ...     def observation(self, x, step):
+        ...         return dist.Normal(x["level"], 1.0)
+        >>> Trend().simulate(20, num_samples=3, seed=0)["x"]["level"].shape
+        torch.Size([3, 20])
     """
 
-    def __init__(self, name: str = "") -> None:
+    _timing = Timing()
+
+    def __init__(
+        self,
+        name: str = "",
+        *,
+        max_dt: float | None = None,
+        accumulators: Sequence[str] = (),
+        lead_time: float | None = None,
+        condition_on_first: bool = False,
+    ) -> None:
         super().__init__(name)
         # Follows `.to()` and `.double()`, which a model made of priors alone would otherwise forget.
         self.register_buffer("_placement", torch.empty(0), persistent=False)
+        # The default stays off the instance, where it would count among the known values of a saved fit.
+        if (timing := Timing.checked(max_dt, accumulators, lead_time, condition_on_first)) != Timing():
+            self._timing = timing
 
     def __setattr__(self, name: str, value: Any) -> None:
         _check_name(name, is_parameter=isinstance(value, PyroSample))
@@ -63,43 +105,47 @@ class StateSpaceModel(PyroModule):
                 _check_name(name, is_parameter=True)
                 object.__setattr__(value, "name", name)  # Pyro takes it from the function, which a distribution is not
 
-    def initial(self, step: Step) -> Distribution:
-        """The distribution of the state at `t = 0`, the one that `y[0]` observes."""
+    def initial(self, step: Step) -> Any:
+        """Return the distribution of the state at `t = 0`, the one that `y[0]` observes, or a dict of entries."""
         raise _undefined(self, "initial(step)")
 
-    def transition(self, x: Tensor, step: Step) -> Distribution:
-        """The distribution of the state at `step.t`, given the one before."""
+    def transition(self, x: Any, step: Step) -> Any:
+        """Return the distribution of the state at `step.t` given the one before, or a dict of entries."""
         raise _undefined(self, "transition(x, step)")
 
-    def observation(self, x: Tensor, step: Step) -> Distribution:
-        """The distribution of `y[step.t]`, given the state at `step.t`."""
+    def observation(self, x: Any, step: Step) -> Any:
+        """Return the distribution of `y[step.t]` given the state at `step.t`, or a dict of them by column."""
+        if type(self).observation_log_prob is not StateSpaceModel.observation_log_prob:
+            raise ModelError(
+                f"{type(self).__name__} scores observations with observation_log_prob, but cannot draw them. Define "
+                "sample_observation(x, step) beside it."
+            )
         raise _undefined(self, "observation(x, step)")
 
-    def sample_initial(self, shape: torch.Size, step: Step) -> Tensor:
+    def sample_initial(self, shape: torch.Size, step: Step) -> Any:
         """Draw independent initial states, `(*shape, *event)`."""
-        return draw(as_distribution(self.initial(step), "initial"), shape)
+        return _drawn(self.initial(step), "initial", shape)
 
-    def sample_transition(self, x: Tensor, step: Step) -> Tensor:
+    def sample_transition(self, x: Any, step: Step) -> Any:
         """Draw the next state of each particle in `x`, independently."""
-        distribution = as_distribution(self.transition(x, step), "transition")
-        return draw(distribution, x.shape[: step._t.dim()])
+        return _drawn(self.transition(x, step), "transition", _batch_of(x, step))
 
-    def sample_observation(self, x: Tensor, step: Step) -> Tensor:
+    def sample_observation(self, x: Any, step: Step) -> Any:
         """Draw an observation of each state in `x`, independently."""
-        distribution = as_distribution(self.observation(x, step), "observation")
-        return draw(distribution, x.shape[: step._t.dim()])
+        return _drawn(self.observation(x, step), "observation", _batch_of(x, step))
 
-    def initial_log_prob(self, x: Tensor, step: Step) -> Tensor:
-        """The log-density of each initial state."""
-        return log_density(as_distribution(self.initial(step), "initial"), x)
+    def initial_log_prob(self, x: Any, step: Step) -> Tensor:
+        """Compute the log-density of each initial state."""
+        return _scored(self.initial(step), "initial", x)
 
-    def transition_log_prob(self, x_new: Tensor, x: Tensor, step: Step) -> Tensor:
-        """The log-density of moving from `x` to `x_new`."""
-        return log_density(as_distribution(self.transition(x, step), "transition"), x_new)
+    def transition_log_prob(self, x_new: Any, x: Any, step: Step) -> Tensor:
+        """Compute the log-density of moving from `x` to `x_new`."""
+        return _scored(self.transition(x, step), "transition", x_new)
 
-    def observation_log_prob(self, y: Tensor, x: Tensor, step: Step) -> Tensor:
-        """The log-density of the components of `y` that `step.observed` marks."""
-        return log_density(as_distribution(self.observation(x, step), "observation"), y, step._mask)
+    def observation_log_prob(self, y: Any, x: Any, step: Step) -> Tensor:
+        """Compute the log-density of the components of `y` that `step.observed` marks."""
+        mask = step._row["mask"]
+        return _scored(self.observation(x, step), "observation", y, None if mask is None else step._split(mask))
 
     def simulate(
         self,
@@ -107,29 +153,57 @@ class StateSpaceModel(PyroModule):
         parameters: Mapping[str, Any] | None = None,
         *,
         covariates: Any = None,
+        times: Any = None,
         num_samples: int | None = None,
         seed: int | None = None,
-    ) -> dict[str, Tensor]:
+    ) -> dict[str, Any]:
         """Draw data sets from the model.
 
         Args:
-            length: The number of time steps.
+            length: The number of rows.
             parameters: Values of shape `(*event)` or `(S, *event)`. The rest are drawn from the prior.
-            covariates: One row for each time step.
+            covariates: One row for each step.
+            times: The time of each row, as numbers or dates. By default the rows are counted.
             num_samples: S. It defaults to that of the parameters, else 1.
             seed: Makes the draws repeat. With `None` it is drawn from torch's global generator.
 
         Returns:
-            The parameters, `(S, *event)`, with `"x"` and `"y"`, `(S, length, *event)`.
-        """
-        return simulate(self, length, {} if parameters is None else parameters, covariates, num_samples, seed)
+            The parameters, `(S, *event)`, with `"x"` and `"y"`: each `(S, length, *event)`, or a dict of such.
 
-    def forward(self, y: Any = None, covariates: Any = None, *, length: int | None = None) -> Tensor:
+        Raises:
+            ModelError: If the model fails its check.
+            DataError: If the covariates or times do not fit it.
+        """
+        return simulate(self, length, {} if parameters is None else parameters, covariates, times, num_samples, seed)
+
+    def forward(self, y: Any = None, covariates: Any = None, *, length: int | None = None, times: Any = None) -> Any:
         """Run as an ordinary Pyro model, with a site for each parameter, `"x"` for the whole path and `"y"`.
 
-        Give the data `y`, or the `length` of the series to draw. Returns the value of `"y"`.
+        Give the data `y`, or the `length` of the series to draw. Named entries have the sites `"x.level"`, `"y.cases"`
+        and so on.
+
+        Returns:
+            The value of `"y"`.
         """
-        return run_as_pyro_model(self, y, covariates, length)
+        return run_as_pyro_model(self, y, covariates, times, length)
+
+
+def _batch_of(x: Any, step: Step) -> tuple[int, ...]:
+    return next(iter(as_entries(x).values())).shape[: step._row["t"].dim()] if step._batch is None else step._batch
+
+
+def _drawn(returned: Any, method: str, batch: tuple[int, ...]) -> Any:
+    entries = draw_entries(returned, method, lambda distribution, _: draw(distribution, batch), has_drawn=True)
+    return entries.get(PLAIN, entries)
+
+
+def _scored(returned: Any, method: str, value: Any, observed: Any = None) -> Tensor:
+    values, masks = as_entries(value), as_entries(observed)
+    distributions = as_distributions(returned, method)
+    if distributions.keys() != values.keys():
+        raise ModelError(f"`{method}` gives the keys {list(distributions)}, but it gave {list(values)} before.")
+    terms = [log_density(distribution, values[name], masks.get(name)) for name, distribution in distributions.items()]
+    return sum(terms[1:], terms[0])
 
 
 def _undefined(model: StateSpaceModel, signature: str) -> ModelError:
@@ -144,6 +218,7 @@ def _check_name(name: str, is_parameter: bool) -> None:
 
 
 def check_model(model: object) -> None:
+    """Raise a `ModelError` unless `model` is an initialised `StateSpaceModel`."""
     if isinstance(model, type) and issubclass(model, StateSpaceModel):
         raise ModelError(f"Pass an instance of the model, `{model.__name__}()`, rather than its class.")
     if not isinstance(model, StateSpaceModel):

@@ -15,23 +15,10 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
 
+from torch_smc2._compat import convert_tensors, detach_copy, uncompiled
 from torch_smc2.errors import ModelError
 
 _HOLDERS = (nn.Module, Distribution, Transform, Constraint)
-
-
-class _InertContext:
-    """Stands in for a PyroModule's context, so that calling the copy makes no sites and stores no parameters."""
-
-    active = 0
-    used = False
-    param_state: dict[str, dict] = {"params": {}, "constraints": {}}
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, *exception: object) -> None:
-        pass
 
 
 def copy_module(module: nn.Module, convert: Callable[[Tensor], Tensor]) -> Any:
@@ -48,8 +35,8 @@ def copy_module(module: nn.Module, convert: Callable[[Tensor], Tensor]) -> Any:
             raise ModelError("The model has a lazy module that has no weights yet. Call that module once first.")
         if isinstance(value, torch.jit.ScriptModule):
             return copies.setdefault(id(value), _copy_script(value, convert))
-        if isinstance(value, nn.Module) and "_orig_mod" in value._modules:
-            return copy(value._orig_mod)  # what `torch.compile` made would go on calling the original
+        if isinstance(value, nn.Module) and uncompiled(value) is not value:
+            return copy(uncompiled(value))  # what `torch.compile` made would go on calling the original
         if isinstance(value, Tensor):
             return copies.setdefault(id(value), convert(value))
         if isinstance(value, _HOLDERS):
@@ -83,12 +70,7 @@ def copy_module(module: nn.Module, convert: Callable[[Tensor], Tensor]) -> Any:
         state.update((name, copy(item)) for name, item in vars(holder).items())
         if isinstance(holder, nn.Module):
             state["training"] = False
-            if "_pyro_context" in state:
-                state["_pyro_context"] = _InertContext()
-        elif isinstance(holder, Distribution):
-            state["_validate_args"] = False
-        elif isinstance(holder, Transform) and not isinstance(state.get("_inv"), Transform):
-            state["_inv"] = None  # a weak reference to the original's inverse
+        detach_copy(result)
         return result
 
     def copy_function(function: FunctionType) -> FunctionType:
@@ -112,7 +94,7 @@ def _copy_script(module: nn.Module, convert: Callable[[Tensor], Tensor]) -> nn.M
     trained = [(weight, converted) for weight in module.parameters() if (converted := convert(weight)).requires_grad]
     if not trained:
         with torch.no_grad():
-            return deepcopy(module).eval()._apply(convert)
+            return convert_tensors(deepcopy(module).eval(), convert)
     if any(weight is not converted for weight, converted in trained):
         raise ModelError("To train a TorchScript module, give it the device and the dtype of the fit.")
     return module

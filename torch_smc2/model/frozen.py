@@ -1,6 +1,6 @@
 """The library's copy of a model, whose parameters take the values that the library gives them."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,9 +12,11 @@ from pyro.nn import PyroModule, PyroSample
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torch_smc2._compat import plain_attributes, priors_of, registered_members
 from torch_smc2.errors import ModelError
 from torch_smc2.model.copying import copy_module
 from torch_smc2.model.environment import Placement, unvalidated
+from torch_smc2.model.members import declared_priors, walk
 
 
 @dataclass
@@ -39,19 +41,23 @@ class FrozenModel:
 
     def __init__(self, model: nn.Module, dtype: torch.dtype, device: torch.device, *, live: bool = False) -> None:
         self.dtype, self.device = dtype, device
-        self.module = copy_module(model, self.place if live else lambda tensor: self.place(tensor.detach(), copy=True))
+        self.weights: dict[str, Tensor] = {}
+        """The copy's tensor for each of the model's weights that requires a gradient."""
+        names = {id(weight): name for name, weight in model.named_parameters() if weight.requires_grad}
+
+        def convert(tensor: Tensor) -> Tensor:
+            placed = self.place(tensor) if live else self.place(tensor.detach(), copy=True)
+            return self.weights.setdefault(names[id(tensor)], placed) if id(tensor) in names else placed
+
+        self.module = copy_module(model, convert)
         self._priors: dict[str, tuple[nn.Module, Any]] = {}
         self._scope = Scope({})
+        self._definers: dict[str, int | None] = {}
         modules = {f"{name}.".lstrip("."): module for name, module in self.module.named_modules()}
+        _refuse_hidden_priors(self.module, modules)
         for prefix, module in modules.items():
-            self._take_priors(module, prefix)
-        for prefix, module in modules.items():
-            for name, value in vars(module).items():
-                if name != "_modules" and _hides_priors(value, modules.values()):
-                    raise ModelError(
-                        f"`{prefix}{name}` is a plain {type(value).__name__} that holds priors, where they would never "
-                        "be inferred. Put modules in an `nn.ModuleList`, and make each PyroSample an attribute."
-                    )
+            if isinstance(module, PyroModule):
+                self._take_priors(module, prefix)
 
     @property
     def names(self) -> list[str]:
@@ -63,9 +69,11 @@ class FrozenModel:
 
     def definer(self, method: str) -> int | None:
         """How far up the class hierarchy the user defines `method`, or `None` if it is the library's default."""
-        classes = type(self.module).__mro__
-        found = [depth for depth, cls in enumerate(classes) if method in vars(cls)]
-        return found[0] if found and classes[found[0]].__module__ != "torch_smc2.model.base" else None
+        if method not in self._definers:
+            classes = enumerate(type(self.module).__mro__)
+            depth, owner = next(((depth, cls) for depth, cls in classes if method in vars(cls)), (None, object))
+            self._definers[method] = None if owner.__module__ == "torch_smc2.model.base" else depth
+        return self._definers[method]
 
     def defines(self, method: str) -> bool:
         return self.definer(method) is not None
@@ -111,27 +119,15 @@ class FrozenModel:
 
     def _take_priors(self, module: nn.Module, prefix: str) -> None:
         """Route each read of one of this module's parameters to `read`."""
-        state = vars(module)
-        stray = [name for name, value in state.items() if isinstance(value, PyroSample)]
-        if stray:
-            raise ModelError(
-                f"`{prefix}{stray[0]}` is a PyroSample on a plain {type(module).__name__}, where Pyro ignores it. "
-                "Derive that module from PyroModule."
-            )
-        if not isinstance(module, PyroModule):
-            return
-        # Priors declared with the decorator sit on the class, unregistered until they are first read.
-        members = {name: value for cls in reversed(type(module).__mro__) for name, value in vars(cls).items()}
-        declared = {name: value.prior for name, value in members.items() if isinstance(value, PyroSample)}
-        assigned = {**module._parameters, **module._buffers, **state}
-        readers = {}
-        for name, prior in {**declared, **module._pyro_samples}.items():
+        priors, readers = declared_priors(module), priors_of(module)
+        assigned = registered_members(module) | plain_attributes(module)
+        readers.clear()
+        for name, prior in priors.items():
             if name in assigned:
-                state[name] = self._known_value(prefix + name, assigned[name])
+                vars(module)[name] = self._known_value(prefix + name, assigned[name])
             else:
                 self._priors[prefix + name] = (module, prior)
                 readers[name] = partial(self.read, prefix + name)
-        state["_pyro_samples"] = readers
 
     def _known_value(self, name: str, value: Any) -> Tensor:
         """The model's code expects a tensor where it declared a parameter."""
@@ -144,10 +140,20 @@ class FrozenModel:
             ) from error
 
 
-def _hides_priors(value: Any, registered: Collection[nn.Module], depth: int = 3) -> bool:
-    if isinstance(value, nn.Module):
-        return any(vars(module).get("_pyro_samples") and module not in registered for module in value.modules())
-    if depth and isinstance(value, dict | list | tuple):
-        items = value.values() if isinstance(value, dict) else value
-        return any(_hides_priors(item, registered, depth - 1) for item in items)
-    return isinstance(value, PyroSample)
+def _refuse_hidden_priors(model: nn.Module, modules: dict[str, nn.Module]) -> None:
+    """Refuse priors that Pyro would never see. `modules` are the registered ones, by their prefix."""
+    for name, value, reach, _ in walk(model):
+        is_stray = isinstance(value, nn.Module) and priors_of(value) and value not in modules.values()
+        if reach != "own" or not (is_stray or isinstance(value, PyroSample)):
+            continue
+        prefix = max(filter(name.startswith, modules), key=len)
+        attribute, owner = name.removeprefix(prefix).partition(".")[0], modules[prefix]
+        if prefix + attribute == name and not is_stray:
+            raise ModelError(
+                f"`{name}` is a PyroSample on a plain {type(owner).__name__}, where Pyro ignores it. Derive that "
+                "module from PyroModule."
+            )
+        raise ModelError(
+            f"`{prefix}{attribute}` is a plain {type(vars(owner)[attribute]).__name__} that holds priors, where they "
+            "would never be inferred. Put modules in an `nn.ModuleList`, and make each PyroSample an attribute."
+        )

@@ -6,26 +6,22 @@ so it holds less, and compares it to rounding.
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import is_dataclass
-from functools import partial
-from types import CellType, CodeType, FunctionType, SimpleNamespace
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro.nn import PyroSample
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
-from torch.distributions.utils import lazy_property
 
-from torch_smc2.model.copying import is_record, is_table
+from torch_smc2.model.copying import is_table
+from torch_smc2.model.members import is_library, walk
 
-_CONTAINERS = ("_parameters", "_buffers", "_modules")
-_BOOKKEEPING = frozenset(vars(nn.Module())) | {"_placement", "_pyro_context", "_pyro_name", "_pyro_samples"}
 # Larger tensors are saved as sums over this many blocks.
 _MAX_SAVED_SIZE, _BLOCKS = 2**16, 1024
 _ULPS = 8
+_IMMUTABLE = (int, float, str, bytes, type(None), slice, range, frozenset, torch.dtype, torch.device, np.generic)
 
 
 class _Leaf(NamedTuple):
@@ -36,9 +32,43 @@ class _Leaf(NamedTuple):
     own: bool
 
 
+class Snapshot(NamedTuple):
+    """All that a model's behaviour depends on, in a form that is quick to make and to compare.
+
+    `is_complete` is false if the model can reach an object whose content is unknown, and so may have changed unseen.
+    """
+
+    items: list[tuple[str, Any]]
+    is_complete: bool
+
+
+def take_snapshot(module: nn.Module, *, with_weights: bool) -> Snapshot:
+    """Note a model's values and code, and the globals that its code names. Weights may count by their shape alone."""
+    items: list[tuple[str, Any]] = []
+    is_complete = True
+    for name, value, _, is_open in walk(module, through_code=True):
+        if isinstance(value, nn.Parameter) and not with_weights and not nn.parameter.is_lazy(value):
+            items.append((name, (value.shape, value.dtype, value.requires_grad)))
+        elif isinstance(value, _IMMUTABLE):
+            items.append((name, (type(value), repr(value))))
+        elif is_open:
+            items.append((name, value.__code__ if isinstance(value, FunctionType) else type(value)))
+        elif (plain := _as_plain(value)) is not None:
+            items.append((name, _content(plain) if isinstance(plain, Tensor) else plain))
+        elif isinstance(value, BuiltinFunctionType | np.ufunc) or (isinstance(value, ModuleType) and is_library(value)):
+            items.append((name, value))
+        else:
+            is_complete = False
+    return Snapshot(items, is_complete)
+
+
+def _content(tensor: Tensor) -> tuple:
+    return tensor.shape, tensor.dtype, tensor.to("cpu", torch.float64).numpy().tobytes()
+
+
 def digest_known_values(module: nn.Module) -> dict[str, str]:
     """A digest of each known value and prior, which moving the model or widening its dtype does not change."""
-    return {leaf.name: _digest(leaf.value) for leaf in _leaves(module, "", True, frozenset())}
+    return {leaf.name: _digest(leaf.value) for leaf in _leaves(module)}
 
 
 def first_change(old: Mapping[str, str], new: Mapping[str, str]) -> str | None:
@@ -48,20 +78,20 @@ def first_change(old: Mapping[str, str], new: Mapping[str, str]) -> str | None:
 
 def portable_values(module: nn.Module) -> dict[str, dict[str, Any]]:
     """The known values as a checkpoint holds them. Code is left out, since it changes with Python."""
-    found: dict[str, dict[str, Any]] = {"own": {}, "inner": {}}
-    for name, value, own in _leaves(module, "", True, frozenset()):
+    portable: dict[str, dict[str, Any]] = {"own": {}, "inner": {}}
+    for name, value, own in _leaves(module):
         if isinstance(value, Tensor):
             large = value.numel() > _MAX_SAVED_SIZE
             value = _summary(value) if large else value.to("cpu", copy=True).contiguous()
         if isinstance(value, Tensor | str):
-            found["own" if own else "inner"][name] = value
-    return found
+            portable["own" if own else "inner"][name] = value
+    return portable
 
 
-def first_mismatch(saved: Mapping[str, Mapping[str, Any]], found: Mapping[str, Mapping[str, Any]]) -> str | None:
+def first_mismatch(saved: Mapping[str, Mapping[str, Any]], current: Mapping[str, Mapping[str, Any]]) -> str | None:
     """The name of a portable value that differs. An inner one that only one side has is left to the probes."""
-    old, new = ({**side["inner"], **side["own"]} for side in (saved, found))
-    names = [*saved["own"], *found["own"], *(name for name in saved["inner"] if name in found["inner"])]
+    old, new = ({**side["inner"], **side["own"]} for side in (saved, current))
+    names = [*saved["own"], *current["own"], *(name for name in saved["inner"] if name in current["inner"])]
     return next((name for name in names if not _same_to_rounding(old.get(name), new.get(name))), None)
 
 
@@ -93,16 +123,14 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _leaves(value: Any, name: str, own: bool, enclosing: frozenset[int]) -> Iterator[_Leaf]:
-    if (plain := _as_plain(value)) is not None:
-        yield _Leaf(name, plain, own)
-    elif id(value) not in enclosing:
-        if isinstance(value, FunctionType):
-            yield _Leaf(name, value.__code__, own)
+def _leaves(module: nn.Module) -> Iterator[_Leaf]:
+    for name, value, reach, _ in walk(module):
+        if (plain := _as_plain(value)) is not None:
+            yield _Leaf(name, plain, reach == "own")
+        elif isinstance(value, FunctionType):
+            yield _Leaf(name, value.__code__, reach == "own")
         elif isinstance(value, Distribution | Transform | Constraint) or (name and isinstance(value, nn.Module)):
-            yield _Leaf(name, type(value), own)
-        for key, item, is_own in _members(value):
-            yield from _leaves(item, f"{name}.{key}".lstrip("."), own and is_own, enclosing | {id(value)})
+            yield _Leaf(name, type(value), reach == "own")
 
 
 def _as_plain(value: Any) -> Tensor | str | None:
@@ -120,59 +148,3 @@ def _as_plain(value: Any) -> Tensor | str | None:
             return repr(array.tolist()) if array.dtype.kind in "US" else None
         return torch.from_numpy(array.astype(np.float32 if array.dtype == np.float32 else np.float64, order="C"))
     return None
-
-
-def _members(value: Any) -> Iterator[tuple[Any, Any, bool]]:
-    if isinstance(value, dict):
-        yield from ((key, item, isinstance(key, str | int | float)) for key, item in value.items())
-    elif isinstance(value, list | tuple):
-        yield from ((index, item, True) for index, item in enumerate(value))
-    elif isinstance(value, nn.Module):
-        yield from _module_members(value)
-    elif isinstance(value, Distribution | Transform | Constraint):
-        yield from ((name, item, False) for name, item in _arguments(value))
-    elif isinstance(value, FunctionType):
-        cells = zip(value.__code__.co_freevars, value.__closure__ or ())
-        yield from ((name, cell.cell_contents, False) for name, cell in cells if cell != CellType())
-        yield "defaults", value.__defaults__, False
-    elif isinstance(value, partial):
-        yield from ((name, getattr(value, name), False) for name in ("func", "args", "keywords"))
-    elif is_record(value):
-        # Whether another object counts as a record depends on where its class is installed.
-        own = is_dataclass(value) or isinstance(value, SimpleNamespace)
-        yield from ((name, item, own) for name, item in vars(value).items())
-
-
-def _module_members(module: nn.Module) -> Iterator[tuple[str, Any, bool]]:
-    state, classes = vars(module), type(module).__mro__
-    is_layer = any(cls is not nn.Module and cls.__module__.startswith("torch.") for cls in classes)
-    members = {
-        name: (item, not is_layer)
-        for name, item in state.items()
-        if name not in _BOOKKEEPING and not name.startswith("_" if is_layer else "_pyro_")
-    }
-    for container in _CONTAINERS:
-        members |= {name: (item, True) for name, item in getattr(module, container).items() if item is not None}
-    members.pop("_placement", None)
-    # Priors declared with the decorator are registered only when first read, so they are taken from the class.
-    declared = {name: item.prior for cls in classes[::-1] for name, item in vars(cls).items() if _is_prior(item)}
-    for name, prior in {**declared, **state.get("_pyro_samples", {})}.items():
-        members.setdefault(name, (prior, False))
-    yield from ((name, *member) for name, member in members.items())
-
-
-def _is_prior(value: Any) -> bool:
-    return isinstance(value, PyroSample)
-
-
-def _arguments(holder: Any) -> Iterator[tuple[str, Any]]:
-    """Its public attributes, without those that it works out and keeps when they are first read."""
-    state = getattr(holder, "__dict__", {})
-    lazy = [name for name in state if isinstance(getattr(type(holder), name, None), lazy_property)]
-    # Of `probs` and `logits`, or the forms of a covariance, the one that was given comes first.
-    given = [name for name in lazy if name in ("probs", "logits", "gate", "gate_logits")][:1]
-    yield from ((name, state[name]) for name in state if name[0] != "_" and (name not in lazy or name in given))
-    if isinstance(holder, torch.distributions.MultivariateNormal):
-        yield from ((name, state[name]) for name in lazy[:1])
-    elif isinstance(holder, torch.distributions.Beta):
-        yield from (("concentration1", holder.concentration1), ("concentration0", holder.concentration0))

@@ -1,18 +1,16 @@
 """A model's parameters: their shapes, their priors, and the map from one flat unconstrained vector."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from pyro.distributions import MaskedDistribution
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
-from torch_smc2._compat import mask_of
-from torch_smc2.distributions import bijection, draw, is_discrete, log_density
+from torch_smc2.distributions import bijection, draw, log_density, why_not_a_prior
 from torch_smc2.errors import ModelError, SMC2Error
 from torch_smc2.model.frozen import FrozenModel, Scope
 from torch_smc2.randomness import Key
@@ -29,12 +27,21 @@ class Site:
     value_columns: slice
     position_columns: slice
 
+    @property
+    def value_indices(self) -> range:
+        return range(self.value_columns.start, self.value_columns.stop)
+
 
 class Parameters:
     """Converts between the parameters of a frozen model and flat vectors, `(*batch, size)`."""
 
-    def __init__(self, model: FrozenModel, sites: dict[str, Site] | None = None) -> None:
-        self.model = model
+    def __init__(
+        self,
+        model: FrozenModel,
+        sites: dict[str, Site] | None = None,
+        bijection: Callable[[Distribution], Transform] = bijection,
+    ) -> None:
+        self.model, self.bijection = model, bijection
         self.sites = _find_sites(model) if sites is None else sites
         self.num_values = sum(site.shape.numel() for site in self.sites.values())
         self.dimension = sum(site.position_shape.numel() for site in self.sites.values())
@@ -52,7 +59,7 @@ class Parameters:
         terms = [position.new_zeros(batch)]
 
         def infer(name: str, prior: Distribution) -> Tensor:
-            site, transform = self.sites[name], bijection(prior)
+            site, transform = self.sites[name], self.bijection(prior)
             free = position[..., site.position_columns].reshape(batch + site.position_shape)
             value = transform(free)
             for term in (log_density(prior, value), transform.log_abs_det_jacobian(free, value)):
@@ -66,13 +73,13 @@ class Parameters:
         """The log-density of the prior at flat values `(P, size)`, on the natural scale."""
         values = self.unflatten(flat)
         with self.model.within(Scope(dict(values))):
-            terms = [log_density(self._prior(name), value) for name, value in values.items()]
+            terms = [log_density(self.prior(name), value) for name, value in values.items()]
         return sum((term.reshape(len(flat), -1).sum(-1) for term in terms), flat.new_zeros(len(flat)))
 
     def unconstrain(self, flat: Tensor) -> Tensor:
         values, batch = self.unflatten(flat), flat.shape[:-1]
         with self.model.within(Scope(dict(values))):
-            parts = [bijection(self._prior(name)).inv(value) for name, value in values.items()]
+            parts = [self.bijection(self.prior(name)).inv(value) for name, value in values.items()]
         # A draw that rounded onto the edge of its support goes just inside it.
         edge = -math.log(torch.finfo(flat.dtype).tiny)
         return self._join(parts, batch).nan_to_num(nan=math.nan, posinf=edge, neginf=-edge)
@@ -129,7 +136,8 @@ class Parameters:
     def name_at(self, coordinate: int) -> str:
         return next(name for name, site in self.sites.items() if coordinate < site.position_columns.stop)
 
-    def _prior(self, name: str) -> Distribution:
+    def prior(self, name: str) -> Distribution:
+        """The prior of a parameter to infer, inside `model.within`."""
         prior = self.model.prior(name)
         assert isinstance(prior, Distribution)
         return prior
@@ -154,16 +162,8 @@ def _find_sites(model: FrozenModel) -> dict[str, Site]:
     shapes: dict[str, tuple[torch.Size, torch.Size]] = {}
 
     def infer(name: str, prior: Distribution) -> Tensor:
-        if is_discrete(prior):
-            raise ModelError(
-                f"The parameter `{name}` is discrete, and only continuous ones can be inferred. Make it part of the "
-                "state, or fit each of its values and compare the evidence."
-            )
-        if isinstance(prior, MaskedDistribution) and mask_of(prior) is not True:
-            raise ModelError(
-                f"The prior of `{name}` is masked, so it is improper. A fit starts from draws of the prior: give it a "
-                "proper one, however wide."
-            )
+        if (reason := why_not_a_prior(prior)) is not None:
+            raise ModelError(f"The prior of `{name}` cannot be used: {reason}.")
         value = draw(prior, prior.batch_shape).to(model.dtype)
         shapes[name] = value.shape, torch.Size(bijection(prior).inverse_shape(value.shape))
         return value

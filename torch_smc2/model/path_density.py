@@ -4,13 +4,16 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
+from torch_smc2.distributions import degenerate, draw
 from torch_smc2.model.binding import BoundModel
-from torch_smc2.model.step import Series
+from torch_smc2.model.series import Series
+from torch_smc2.randomness import Key
 
 
 def state_log_density(bound: BoundModel, path: Tensor, series: Series, batches_time: bool = True) -> Tensor:
-    """Log p(path | parameters) in float64, `(P,)`, for paths `(P, T, *event)`."""
+    """Log p(path | parameters) in float64, `(P,)`, for packed paths `(P, T, *event)`."""
     return initial_log_density(bound, path, series) + transition_log_density(bound, path, series, batches_time)
 
 
@@ -29,14 +32,39 @@ def transition_log_density(bound: BoundModel, path: Tensor, series: Series, batc
 def observation_log_density(bound: BoundModel, path: Tensor, series: Series, batches_time: bool = True) -> Tensor:
     """Log p(y | path, parameters) in float64, `(P,)`."""
     # Missing steps are left out rather than masked, since a masked NaN still gives a NaN gradient.
-    (present,) = series.present_on_host[: path.shape[1]].nonzero()
+    count = int(series.present[: path.shape[1]].sum())
 
     def observations(start: int, stop: int) -> Tensor:
-        times = slice(start, stop) if len(present) == path.shape[1] else series.present_times[start:stop]
-        y, step = series.over(times)
-        return bound.observation_density(y, path[:, times], step)
+        rows = slice(start, stop) if count == path.shape[1] else series.present_rows[start:stop]
+        y, step = series.over(rows)
+        return bound.observation_density(y, path[:, rows], step)
 
-    return _sum_over_time(observations, range(len(present)), path, batches_time)
+    return _sum_over_time(observations, range(count), path, batches_time)
+
+
+def replay_path(bound: BoundModel, held: Tensor, series: Series, **form: bool) -> tuple[Tensor, Tensor]:
+    """Apply `BoundModel.replay` step after step. Returns the results as a path, and their log-density in float64."""
+    results, previous = [], None
+    log_density = torch.zeros(len(held), dtype=torch.float64, device=held.device)
+    for t, entry in enumerate(held.split(1, 1)):
+        result, term = bound.replay(entry, previous, series.at(t)[1], **form)
+        results.append(result)
+        previous, log_density = entry if form.get("to_noise") else result, log_density + term[:, 0]
+    return torch.cat(results, 1), log_density
+
+
+def has_degenerate_step(bound: BoundModel, path: Tensor, series: Series) -> bool:
+    """Say whether some draw along a path has no noise, as where a scale is zero."""
+    masks, batch = [], (len(path), 1)
+
+    def choose(distribution: Distribution, _: str | None) -> Tensor:
+        masks.append(bool(degenerate(distribution).any()))
+        return draw(distribution, batch)
+
+    with Key(0).seeded(path.device):
+        for t in range(path.shape[1]):
+            bound.run(path[:, t - 1 : t] if t else None, series.at(t)[1], batch, choose)
+    return any(masks)
 
 
 def _sum_over_time(term: Callable[[int, int], Tensor], steps: range, path: Tensor, at_once: bool) -> Tensor:

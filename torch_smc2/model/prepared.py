@@ -1,38 +1,58 @@
-"""A model made ready for a fit: copied, placed, measured and checked against the data."""
+"""A model made ready for a fit: copied, placed, described and checked against the data."""
 
 import logging
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torch_smc2.data import Data, float32_problem
-from torch_smc2.distributions import never_possible
-from torch_smc2.errors import DataError, ModelError, warn
-from torch_smc2.model.binding import BoundModel, Shapes
-from torch_smc2.model.checks.methods import Check, Findings
-from torch_smc2.model.examples import ExampleInputs, attributing_errors_to, central_values, draw_examples
+from torch_smc2.data import Data, Panel, float32_problem
+from torch_smc2.errors import ModelError, warn
+from torch_smc2.model.binding import BoundModel
+from torch_smc2.model.checks.advice import attributing_errors_to, refuse_batched_indexing
+from torch_smc2.model.checks.data import check_data
+from torch_smc2.model.discovery import Discovery, discover, two_rows_or_more
+from torch_smc2.model.examples import ExampleInputs, central_values
 from torch_smc2.model.frozen import FrozenModel
+from torch_smc2.model.inspection import inspect_model
+from torch_smc2.model.layout import Layout
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.placement import implied_device, implied_dtype
-from torch_smc2.model.step import Series
+from torch_smc2.model.series import Series, parts_of
+from torch_smc2.model.spec import Capability, ModelSpec
+from torch_smc2.model.structure.draws import why_noise_may_vanish
+from torch_smc2.model.tracing.tracer import Tracer
 from torch_smc2.randomness import Key
 
 logger = logging.getLogger("torch_smc2")
 
+Observed = TypeVar("Observed", Data, Panel)
+
 _LARGE_STATE = 1e6
-_MAX_GUESSED_COVARIATES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedModel:
-    """All that engines and results need to know of a model."""
+    """The library's copy of a model, with its description.
+
+    Attributes:
+        warnings: What its check had to say.
+        derived: Whatever else has been worked out for this very copy, such as its engines.
+    """
 
     parameters: Parameters
-    shapes: Shapes
-    examples: ExampleInputs
-    findings: Findings
+    spec: ModelSpec
+    tracer: Tracer
+    warnings: tuple[str, ...] = ()
+    derived: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, spec: ModelSpec, tracer: Tracer, warnings: tuple[str, ...]) -> "PreparedModel":
+        """Complete `spec` with what can be proved on the graphs of `tracer`, each when it is first asked."""
+        proofs = {Capability.NOISE_EVERYWHERE: cache(partial(why_noise_may_vanish, tracer))}
+        return cls(tracer.parameters, replace(spec, obstacles={**spec.obstacles, **proofs}), tracer, warnings)
 
     @property
     def frozen(self) -> FrozenModel:
@@ -47,188 +67,141 @@ class PreparedModel:
         return self.frozen.device
 
     @property
-    def has_density(self) -> bool:
-        return self.findings.why_no_density is None
-
-    @property
-    def has_loc_scale(self) -> bool:
-        """Whether the transition has a density, and a location and a scale by which a path follows its noise."""
-        return self.has_density and self.findings.has_location_and_scale
+    def examples(self) -> ExampleInputs:
+        return self.tracer.examples
 
     def bind(self, values: Tensor) -> BoundModel:
         """The model at flat values `(P, num_values)`."""
-        return BoundModel(self.frozen, self.parameters.unflatten(values[:, None]), self.shapes.state_dtype)
+        return BoundModel(self.frozen, self.parameters.unflatten(values[:, None]), self.spec)
 
-    def series(self, data: Data) -> Series:
-        return Series.from_data(data, self.dtype, self.device)
+    def series(self, data: Data | Panel) -> Series:
+        return Series(data, self.spec.observation, self.spec.timing, self.device)
 
     def on(self, frozen: FrozenModel) -> "PreparedModel":
-        """The same findings for another copy of the model, perhaps on another device."""
-        examples = ExampleInputs(*(tensor.to(frozen.device) for tensor in self.examples))
-        return replace(self, parameters=Parameters(frozen, self.parameters.sites), examples=examples)
+        """The same description for another copy of the model, perhaps on another device. It is traced anew."""
+        old, parameters = self.tracer, Parameters(frozen, self.parameters.sites)
+        examples = ExampleInputs(*(tensor.to(frozen.device) for tensor in old.examples))
+        series = old.series
+        if frozen.device != self.device:
+            series = Series(series.data, series.observation, series.timing, frozen.device)
+        return self.of(self.spec, Tracer(parameters, self.spec, examples, series, old.reads, old.live), self.warnings)
 
-    def check_data(self, data: Data, start: int = 0) -> None:
-        """Refuse values and gaps that the model cannot have, from row `start` on."""
-        y, findings = data.y[start:], self.findings
-        missing = y.isnan().reshape(len(y), -1)
-        if "previous_y" in findings.step_reads | self._try_every_step(data, start) and missing.any():
-            raise DataError(
-                f"{_first(data, start, y.isnan())} is missing, but the model reads `step.previous_y`, so it cannot "
-                "have gaps. Fill the gap, or carry the last observation in the state."
-            )
-        partial = missing.any(-1) & ~missing.all(-1)
-        if findings.why_no_partial_gaps and partial.any():
-            place = _first(data, start, (missing & partial[:, None]).reshape(y.shape))
-            raise DataError(f"{place} is missing while other components are there, but {findings.why_no_partial_gaps}.")
-        if findings.observation is not None and findings.batches_time:
-            impossible = never_possible(findings.observation, y.to(self.device)).cpu()
-            if impossible.any():
-                raise DataError(
-                    f"{_first(data, start, impossible)} is {y[impossible][0].tolist()}, which the "
-                    f"{type(findings.observation).__name__} in `observation` can never give. Correct it, mark it as "
-                    "missing with NaN, or use another distribution."
-                )
-
-    def _try_every_step(self, data: Data, start: int) -> set[str]:
-        """Run one particle at each step, where a table may run out or another branch be taken. Returns the reads."""
-        reads: set[str] = set()
-        if not self.findings.step_reads & {"t", "covariates"} and self.findings.batches_time:
-            return reads
-        series, bound = self.series(data), self.bind(self.examples.values[:1])
-
-        def attempt(first: int, stop: int) -> None:
-            y, step = series.over(slice(first, stop))
-            step._reads = reads
-            x = self.examples.x[:1, :1].expand(1, stop - first, *self.shapes.state)
-            with attributing_errors_to("transition"):
-                x = bound.draw_state(x, step, x.shape[:2])
-            if series.present_on_host[first:stop].any():
-                with attributing_errors_to("observation"):
-                    bound.observation_density(y, x, step)
-
-        steps = range(max(start, 1), len(data))
-        with Key(6).seeded(self.device):
-            if steps and self.findings.batches_time:
-                with suppress(ModelError):
-                    attempt(steps.start, steps.stop)
-                    return reads
-            for t in steps:
-                try:
-                    attempt(t, t + 1)
-                except ModelError as error:
-                    raise ModelError(f"At {data.place(t)}, {error}") from error.__cause__
-        return reads
+    def conform(self, data: Observed) -> Observed:
+        """`data` with just the columns that the model reads, in the order and shape in which it reads them."""
+        by_name = self.spec.named_covariates and not self.spec.reads_any("step.covariates")
+        return _select(data, self.spec.observation, self.tracer.series.parts[0].covariate_columns if by_name else None)
 
 
 def prepare(
-    model: nn.Module, data: Data, dtype: torch.dtype | None = None, device: torch.device | None = None
-) -> tuple[PreparedModel, Data]:
-    """Check a model against its data. Also returns the data in the shape of the model's observations."""
-    device = device or implied_device(model, data)
-    may_widen = dtype is None and data.y_dtype is None
-    dtype = dtype or implied_dtype(model, data)
-    problem = float32_problem(data) if dtype is torch.float32 else None
-    if not (problem and may_widen):
-        prepared, shaped = _prepare_in(model, data, dtype, device)
-        if dtype is torch.float32:
-            problem = problem or _large_states(prepared.examples)
+    model: nn.Module,
+    data: Observed,
+    dtype: torch.dtype | None = None,
+    device: torch.device | None = None,
+    *,
+    observed: bool = True,
+    live: bool = False,
+) -> tuple[PreparedModel, Observed]:
+    """Check a model against its data.
+
+    Args:
+        observed: Whether `data.y` holds observations. If not, it only counts the rows.
+        live: Whether the model's weights are to be inputs of its graphs, so that they may change.
+
+    Returns:
+        The prepared model, and the data as it reads them.
+
+    Raises:
+        ModelError: If the model is wrong.
+        DataError: If the data are, or do not suit it.
+    """
+    first = parts_of(data)[0]
+    device = device or implied_device(model, first)
+    may_widen = dtype is None and first.y_dtype is None
+    dtype = dtype or implied_dtype(model, first)
+    prepared: PreparedModel
+    prepared, conformed = _prepare_in(model, data, dtype, device, observed, live)
+    problem = precision_problem(prepared, conformed) if dtype is torch.float32 and observed else None
     if problem and may_widen:
         logger.info("Fitting in float64, since %s.", problem)
-        prepared, shaped = _prepare_in(model, data, torch.float64, device)
+        prepared, conformed = _prepare_in(model, data, torch.float64, device, observed, live)
     elif problem:
-        warn_of_float32(problem)
-    if shaped.covariates is not None and "covariates" not in prepared.findings.step_reads:
+        prepared = replace(prepared, warnings=(*prepared.warnings, float32_warning(problem)))
+    if first.covariates is not None and not prepared.spec.reads_covariates:
         logger.warning("Covariates were given, but the model does not read `step.covariates`.")
-    prepared.check_data(shaped)
-    return prepared, shaped
+    if observed:
+        check_data(prepared, prepared.series(conformed))
+    for message in prepared.warnings:
+        warn(message)
+    return prepared, conformed
 
 
-def warn_of_float32(problem: str) -> None:
-    warn(f"The fit is in float32, but {problem}. Pass dtype=torch.float64, or centre and scale the data.")
-
-
-def _prepare_in(model: nn.Module, data: Data, dtype: torch.dtype, device: torch.device) -> tuple[PreparedModel, Data]:
-    parameters = Parameters(FrozenModel(model, dtype, device))
-    values = central_values(parameters)
-    reads: set[str] = set()
-    try:
-        data, examples, shapes = _find_shapes(parameters, values, data, reads)
-    except ModelError as error:
-        _blame_covariates(parameters, values, data, reads, error)
-        raise
-    findings = Check(parameters, shapes, examples, _two_steps_or_more(data, parameters.model)).run()
-    return PreparedModel(parameters, shapes, examples, findings), data
-
-
-def _find_shapes(
-    parameters: Parameters, values: Tensor, data: Data, reads: set[str]
-) -> tuple[Data, ExampleInputs, Shapes]:
-    """A single column may be a scalar or a vector of one, and `previous_y` has that shape, so try both."""
-    given = tuple(data.y.shape[1:])
-    candidates = [(), (1,)] if given in ((), (1,)) else [given, ()]
-    errors = []
-    for event in candidates:
-        trial = replace(data, y=data.y.reshape(len(data), -1)[:, : torch.Size(event).numel()].reshape(-1, *event))
-        try:
-            examples, shapes, found = _try_shapes(parameters, values, trial, reads)
-        except ModelError as error:
-            errors.append(error)
-            continue
-        if found == event:
-            return data.with_event_shape(found), examples, shapes
-        data.with_event_shape(found)  # raises unless it is the next candidate
-    raise errors[0] if errors else ModelError("The shape of `observation` changes with that of `step.previous_y`.")
-
-
-def _try_shapes(
-    parameters: Parameters, values: Tensor, data: Data, reads: set[str]
-) -> tuple[ExampleInputs, Shapes, tuple]:
-    model = parameters.model
-    series = _two_steps_or_more(data, model)
-    (y, first), (_, later) = series.at(0), series.at(1)
-    first._reads = later._reads = reads
-    examples, shapes = draw_examples(parameters, values, first, later)
-    bound = BoundModel(model, parameters.unflatten(values[:, None]), shapes.state_dtype)
-    with attributing_errors_to("observation"):
-        if model.defines("observation_log_prob"):
-            bound.observation_density(y, examples.x, first)
-            return examples, shapes, tuple(y.shape[2:])
-        distribution = bound.distribution("observation", examples.x, first)
-        if distribution.event_shape == y.shape[2:] or len(distribution.batch_shape) > 2:
-            bound.observation_density(y, examples.x, first)
-    return examples, shapes, tuple(distribution.event_shape)
-
-
-def _blame_covariates(parameters: Parameters, values: Tensor, data: Data, reads: set[str], error: ModelError) -> None:
-    """Raise a `DataError` if the model failed for want of covariates, or of another number of them."""
-    if "covariates" not in reads:
-        return
-    if data.covariates is None:
-        raise DataError("The model reads `step.covariates`, but no covariates were given. Pass them.") from error
-    if data.covariates.dim() != 2:
-        return
-    head = data.head(2)
-    for width in range(2, _MAX_GUESSED_COVARIATES):
-        try:
-            _find_shapes(parameters, values, replace(head, covariates=head.y.new_ones(len(head), width)), set())
-        except (ModelError, DataError):
-            continue
-        raise DataError(
-            f"The covariates have {data.covariates.shape[1]} columns, with which the model fails; it runs with {width}."
-        ) from error
-
-
-def _two_steps_or_more(data: Data, model: FrozenModel) -> Series:
-    if len(data) == 1:
-        data = Data(data.y[[0, 0]], None if data.covariates is None else data.covariates[[0, 0]])
-    return Series.from_data(data, model.dtype, model.device)
-
-
-def _large_states(examples: ExampleInputs) -> str | None:
-    size = float(examples.x.double().abs().nan_to_num(0.0).flatten(0, 1).median(0).values.max())
+def precision_problem(model: PreparedModel, data: Data | Panel) -> str | None:
+    """Why float32 would blur these data, their times or the model's states, as a clause; or `None`."""
+    for part in parts_of(data):
+        if problem := float32_problem(part):
+            return problem
+        if model.spec.reads_any("step.time"):
+            times = replace(
+                part, y=part.y.new_zeros(len(part)), covariates=part.clock()[:, None], covariate_columns=None
+            )
+            if problem := float32_problem(times):
+                return problem.replace("covariates", "times", 1)
+    size = float(model.examples.x.double().abs().nan_to_num(0.0).flatten(0, 1).median(0).values.max())
     return f"the initial state is about {size:.3g}, and float32 is too coarse past 1e6" if size > _LARGE_STATE else None
 
 
-def _first(data: Data, start: int, marked: Tensor) -> str:
-    t, *component = marked.nonzero()[0].tolist()
-    return data.place(start + t, component)
+def float32_warning(problem: str) -> str:
+    return f"The fit is in float32, but {problem}. Pass dtype=torch.float64, or centre and scale the data."
+
+
+def _prepare_in(
+    model: nn.Module, data: Observed, dtype: torch.dtype, device: torch.device, observed: bool, live: bool
+) -> tuple[PreparedModel, Observed]:
+    parameters = Parameters(FrozenModel(model, dtype, device))
+    values = central_values(parameters)
+    attempt = partial(_describe, parameters, values, data, observed, live)
+    try:
+        return attempt()
+    except ModelError as error:
+        refuse_batched_indexing(error, len(values), attempt)
+        raise
+
+
+def _describe(
+    parameters: Parameters, values: Tensor, data: Any, observed: bool, live: bool
+) -> tuple[PreparedModel, Any]:
+    discovery = discover(parameters, values, max(parts_of(data), key=len), observed)
+    layout, device = discovery.signature.observation, parameters.model.device
+    if not observed:
+        data = _with_observations(parameters, discovery, data)
+
+    def example_series(data: Data | Panel) -> Series:
+        return Series(two_rows_or_more(max(parts_of(data), key=len)), layout, discovery.signature.timing, device)
+
+    usable = parts_of(data)[0].covariate_columns
+    spec, warnings = inspect_model(parameters, discovery, example_series(_select(data, layout, usable)))
+    # A model that branches in Python may read other columns at other rows.
+    by_name = spec.named_covariates and not spec.reads_any("step.covariates")
+    data = _select(
+        data, layout, (spec.named_covariates if spec.can(Capability.BATCHED_TIME) else usable) if by_name else None
+    )
+    tracer = Tracer(parameters, spec, discovery.examples, example_series(data), set().union(*spec.reads.values()), live)
+    return PreparedModel.of(spec, tracer, warnings), data
+
+
+def _select(data: Any, observation: Layout, covariate_columns: Any) -> Any:
+    columns = observation.labels("y") if observation.named else None
+    if isinstance(data, Panel):
+        return data._select(columns, covariate_columns)._with_event_shape(observation.shape)
+    return data.select(columns, covariate_columns).with_event_shape(observation.shape)
+
+
+def _with_observations(parameters: Parameters, discovery: Discovery, data: Data) -> Data:
+    """`data` with one draw of the model's own in every row, so that its densities can be checked."""
+    signature, (values, x) = discovery
+    blank = replace(data, y=data.y.new_zeros(len(data), *signature.observation.shape))
+    step = Series(blank, signature.observation, signature.timing, parameters.model.device).at(0)[1]
+    with Key(4).seeded(parameters.model.device), attributing_errors_to("observation"):
+        y = BoundModel(parameters.model, parameters.unflatten(values[:, None]), signature).draw_observation(x, step)
+    columns = tuple(signature.observation.labels("y")) if signature.observation.named else None
+    return replace(blank, y=blank.y + y[0, 0].double().cpu().nan_to_num(), y_columns=columns)

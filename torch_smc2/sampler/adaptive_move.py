@@ -13,17 +13,24 @@ _OPENING_STAGES = 5
 # The share of all work that may be lost to trying kernels that are behind.
 _TRIAL_SHARE = 0.1
 _MIN_TRIAL_LOSS = 0.25
-# A kernel whose last pace, at its present price, would beat the best by this factor is tried at once.
-_CLEAR_PROMISE = 1.5
+# A kernel whose last jump distance, at its present cost, would beat the best by this factor is tried at once.
+_RETEST_AT_ONCE = 1.5
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`scores` has the kernels that were tried. `mixed_poorly` says that the stage ended far from its target."""
+    """How the moves of a stage went.
+
+    Attributes:
+        scores: Of the kernels that were tried.
+        mixed_poorly: Whether the stage ended far from its target.
+        stalled: Whether further moves had stopped adding to its travel.
+    """
 
     scores: dict[int, float]
     travel: float
     mixed_poorly: bool
+    stalled: bool = False
 
     @property
     def best(self) -> int:
@@ -31,7 +38,7 @@ class Outcome:
 
 
 def move_as_in_paper(move_step: MoveStep, stage: int) -> Outcome:
-    """Botha, Kohn, South and Drovandi's move, with the number of moves extrapolated from the tries."""
+    """Move as in Botha et al., Section 4, with the number of moves extrapolated from the tries."""
     adaptation, origin = move_step.context.adaptation, move_step.position
     test_moves = min(adaptation.test_moves, adaptation.max_moves)
 
@@ -41,7 +48,7 @@ def move_as_in_paper(move_step: MoveStep, stage: int) -> Outcome:
         return {"always": True, "never": False, "lag": lag_is_over}[adaptation.test_alternates]
 
     jumps = {}
-    for kernel in [0, *filter(is_due, range(1, len(move_step.tunings)))]:
+    for kernel in [0, *filter(is_due, move_step.kernels[1:])]:
         start = move_step.position
         move_step.run(kernel, test_moves)
         jumps[kernel] = squared_jumps(start, move_step.position, move_step.moments).clamp(min=JUMP_FLOOR)
@@ -70,38 +77,41 @@ def move_by_measure(move_step: MoveStep, best_kernel: int, target: float) -> Out
     monitor = MixingMonitor(move_step, target)
 
     monitor.run(best_kernel, test_moves)
-    untried = (
-        [] if adaptation.test_alternates == "never" else [k for k in range(len(move_step.tunings)) if k != best_kernel]
-    )
+    untried = [] if adaptation.test_alternates == "never" else [k for k in move_step.kernels if k != best_kernel]
     while untried and adaptation.test_alternates == "always":
         monitor.run(untried.pop(0), test_moves)
 
+    stalled = False
     while move_step.moves_left > 0 and not monitor.has_arrived():
         best, stalled = monitor.best, monitor.has_stalled()
         moves = min(monitor.moves_wanted(best), move_step.moves_left)
         outlook = monitor.scores[best], moves * move_step.move_cost(best)
-        if needs_move := [kernel for kernel in untried if stalled or _should_retest(move_step, kernel, *outlook)]:
-            untried.remove(needs_move[0])
-            monitor.run(needs_move[0], min(test_moves, move_step.moves_left))
+        if due := [kernel for kernel in untried if stalled or _is_due(move_step, kernel, *outlook)]:
+            untried.remove(due[0])
+            monitor.run(due[0], min(test_moves, move_step.moves_left))
         elif stalled:
             break
         else:
-            # Early estimates of a kernel's pace are rough, so a round is at most a few times what has been seen.
+            # Early estimates of a jump distance are rough, so a round is at most a few times what has been seen.
             monitor.run(best, min(moves, 3 * move_step.moves[best]))
 
     move_step.switch_to(0)
     _note_tries(move_step, monitor.scores, reference=monitor.best)
-    return Outcome(monitor.scores, monitor.travel, mixed_poorly=monitor.fell_short())
+    return Outcome(monitor.scores, monitor.travel, monitor.fell_short(), stalled or move_step.moves_left > 0)
 
 
-def _should_retest(move_step: MoveStep, kernel: int, best_score: float, cost_ahead: float) -> bool:
-    """Whether the work that a try is expected to waste is small beside the work done without the kernel."""
+def _is_due(move_step: MoveStep, kernel: int, best_score: float, cost_ahead: float) -> bool:
     tuning = move_step.tunings[kernel]
-    promise = tuning.sjd_per_move / move_step.score_cost(kernel) / best_score if tuning.sjd_per_move else 1.0
-    loss = (
-        (move_step.context.adaptation.test_moves + 1) * move_step.move_cost(kernel) * max(1 - promise, _MIN_TRIAL_LOSS)
-    )
-    return promise > _CLEAR_PROMISE or loss <= _TRIAL_SHARE * (tuning.idle_cost + move_step.cost + cost_ahead)
+    score = tuning.sjd_per_move / move_step.score_cost(kernel) or None
+    test_cost = (move_step.context.adaptation.test_moves + 1) * move_step.move_cost(kernel)
+    return should_retest(score, best_score, test_cost, tuning.idle_cost + move_step.cost + cost_ahead)
+
+
+def should_retest(score: float | None, best_score: float, test_cost: float, cost_of_others: float) -> bool:
+    """Decide whether to test a trailing kernel again. Replaces the lag of Botha et al., Section 4.2."""
+    relative_score = 1.0 if score is None else score / best_score
+    expected_waste = test_cost * max(1 - relative_score, _MIN_TRIAL_LOSS)
+    return relative_score > _RETEST_AT_ONCE or expected_waste <= _TRIAL_SHARE * cost_of_others
 
 
 def _note_tries(move_step: MoveStep, scores: dict[int, float], reference: int) -> None:

@@ -1,29 +1,29 @@
 """What stays the same throughout a fit: its settings, and all that follows from them and the model."""
 
-import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 from torch_smc2.checkpoint.fingerprint import ModelIdentity
 from torch_smc2.data import Data
 from torch_smc2.engines.memory import check_memory, filter_bytes
 from torch_smc2.engines.protocol import Engine
-from torch_smc2.kernels import PMMH, Kernel, ParticleGibbs
+from torch_smc2.kernels import Kernel
+from torch_smc2.kernels.protocol import Tuner
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.sampler.adaptation import Adaptation
 from torch_smc2.sampler.progress import Progress
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.settings import check_choice, check_count
 from torch_smc2.tuning.num_particles import REWEIGHTING_RANGE
-from torch_smc2.tuning.tuners import Tuner
-
-logger = logging.getLogger("torch_smc2")
 
 # A stage holds the old paths, the resampled ones, the proposed ones and the result.
 _PATH_COPIES = 4
-_NONCENTRED_STEPS = 8
 _BLOCK_BYTES = 4096
+_NO_ALTERNATES = (
+    "Under tempering, PMMH first cannot have alternates: its target is a power of its own likelihood estimate, which "
+    "no other kernel leaves invariant. Put ParticleGibbs first, or use PMMH alone."
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,15 @@ class RunContext:
         return self.settings.adaptation
 
     @property
+    def exact(self) -> bool:
+        """Whether every kernel's filter is exact, so that particles need no paths."""
+        return all(tuner.exact for tuner in self.tuners)
+
+    @property
+    def reweighting_filter(self) -> str:
+        return reweighting_filter(self.tuners)
+
+    @property
     def total(self) -> int:
         """The number of parameter particles on all ranks."""
         return self.settings.num_parameter_particles
@@ -73,6 +82,11 @@ class RunContext:
     def nominal_count(self) -> int:
         """The number on the fullest rank, from which every rank reckons the same costs."""
         return -(-self.total // self.ranks.size)
+
+
+def reweighting_filter(tuners: Sequence[Tuner]) -> str:
+    """Name the filter that takes in new observations: the first kernel's, unless paths are held and it needs none."""
+    return next((tuner.filter for tuner in tuners if not tuner.exact), tuners[0].filter)
 
 
 def check_settings(
@@ -98,47 +112,33 @@ def _check_kernels(kernels: Kernel | Sequence[Kernel] | None, schedule: str) -> 
         return None
     listed = (kernels,) if isinstance(kernels, Kernel) else kernels
     if not isinstance(listed, Sequence) or not listed or not all(isinstance(item, Kernel) for item in listed):
-        raise ValueError(f"kernels must be a non-empty list of PMMH(...) and ParticleGibbs(...), not {kernels!r}.")
-    if schedule == "tempering" and isinstance(listed[0], PMMH) and len(listed) > 1:
-        raise ValueError(
-            "Under tempering, PMMH first cannot have alternates: its target is a power of its own likelihood estimate, "
-            "which no other kernel leaves invariant. Put ParticleGibbs first, or use PMMH alone."
-        )
+        raise ValueError(f"kernels must be a non-empty list such as [PMMH(), ParticleGibbs()], not {kernels!r}.")
+    if schedule == "tempering" and len(listed) > 1 and getattr(listed[0], "filter", None) == "bootstrap":
+        raise ValueError(_NO_ALTERNATES)
     return tuple(listed)
 
 
-def choose_kernels(settings: Settings, model: PreparedModel) -> tuple[Kernel, ...]:
-    if settings.kernels is not None:
-        return settings.kernels
-    if not model.has_density:
-        logger.warning("Using PMMH alone, since %s.", model.findings.why_no_density)
-    if settings.schedule == "tempering" or not model.has_density:
-        return (PMMH(),)
-    return PMMH(), ParticleGibbs()
-
-
-def suit_engine(kernels: tuple[Kernel, ...], engine: Engine, are_default: bool) -> tuple[Kernel, ...]:
-    """Compile what the kernels need. The library's own choice takes non-centred updates where they are that cheap."""
-    gibbs = [kernel for kernel in kernels if isinstance(kernel, ParticleGibbs)]
-    wanted = any(are_default or kernel.noncentred_steps for kernel in gibbs)
-    if wanted and engine.compile_noncentred() and are_default:
-        return kernels[0], replace(gibbs[0], noncentred_steps=_NONCENTRED_STEPS)
-    return kernels
+def check_tempering(tuners: Sequence[Tuner]) -> None:
+    """Raise a `ValueError` unless all the kernels leave the first one's tempered target invariant."""
+    if tuners[0].marginal and len(tuners) > 1 and not all(tuner.exact for tuner in tuners):
+        raise ValueError(_NO_ALTERNATES)
+    if not tuners[0].marginal and (other := {tuner.filter for tuner in tuners} - {"bootstrap"}):
+        raise ValueError(
+            f'ParticleGibbs first tempers the density of the observations, which the filter "{min(other)}" cannot. Use '
+            'schedule="data", or the bootstrap filter.'
+        )
 
 
 def check_fit_memory(
-    settings: Settings, kernels: Sequence[Kernel], model: PreparedModel, length: int, ranks: int
+    settings: Settings, tuners: Sequence[Tuner], model: PreparedModel, length: int, ranks: int
 ) -> None:
     """Refuse settings that cannot fit. Automatic sizes have a cap of their own."""
-    total, width = settings.num_parameter_particles, model.shapes.state.numel()
-    path = length * width * model.shapes.state_dtype.itemsize
+    total, width = settings.num_parameter_particles, model.spec.state.size
+    exact = all(tuner.exact for tuner in tuners)
+    path = 8 * width * (width + 1) if exact else length * width * model.spec.state.dtype.itemsize
     small = 64 * (model.parameters.dimension + 1)
     gathered = small + (path if ranks > 1 else 0)
-    filters = [
-        filter_bytes(model, total, kernel.num_state_particles, length)
-        for kernel in kernels
-        if isinstance(kernel.num_state_particles, int)
-    ]
-    largest = max([*filters, filter_bytes(model, total, REWEIGHTING_RANGE[0], length)])
+    sizes = [tuner.initial().num_state_particles for tuner in tuners if not tuner.automatic]
+    largest = filter_bytes(model, total, 1 if exact else max(REWEIGHTING_RANGE[0], *sizes, 1), length)
     needed = total * ((_PATH_COPIES * path + _BLOCK_BYTES * width) // ranks + gathered) + largest
     check_memory(needed, model.device, "num_parameter_particles or num_state_particles, or fit a shorter series")

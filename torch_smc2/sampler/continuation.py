@@ -5,19 +5,19 @@ from torch_smc2.errors import DataError, warn
 from torch_smc2.sampler.state import State
 
 
-def join_data(fitted: Data, later: Data, state: State) -> tuple[Data, int]:
-    """All the data to fit, and the row at which `later` begins. `fitted` may have rows that are not yet taken in."""
+def join_data(fitted: Data, later: Data, state: State, reads_time: bool) -> tuple[Data, int]:
+    """Join all the data to fit, and find the row at which `later` begins. `fitted` may have rows not yet taken in."""
     taken = state.num_observations
     if state.call_start is None:
         return fitted.extended(later), len(fitted)
 
     later = fitted.aligned(later)
     unfinished = fitted.tail(state.call_start)
-    if later.head(len(unfinished)).same_as(unfinished):
+    if later.head(len(unfinished)).same_as(unfinished, reads_time=reads_time):
         return _append(fitted, state.call_start, later), state.call_start  # the same call again
     waiting = fitted.tail(taken)
     overlap = min(len(waiting), len(later))
-    if not later.head(overlap).same_as(waiting.head(overlap)):
+    if not later.head(overlap).same_as(waiting.head(overlap), reads_time=reads_time):
         if _is_dated_after(later, fitted):
             return fitted.extended(later), len(fitted)
         warn(
@@ -27,9 +27,9 @@ def join_data(fitted: Data, later: Data, state: State) -> tuple[Data, int]:
     return _append(fitted, taken, later), taken
 
 
-def is_same_data(fitted: Data, data: Data) -> bool:
+def is_same_data(fitted: Data, data: Data, reads_time: bool) -> bool:
     try:
-        return fitted.same_as(fitted.aligned(data))
+        return fitted.same_as(fitted.aligned(data), reads_time=reads_time)
     except DataError:
         return False
 
@@ -39,7 +39,7 @@ def _append(fitted: Data, rows: int, later: Data) -> Data:
 
 
 def _is_dated_after(later: Data, fitted: Data) -> bool:
-    if not all(data.times is not None and data.times.are_dates for data in (later, fitted)):
+    if not all(data.timeline.given or (data.times is not None and data.times.are_dates) for data in (later, fitted)):
         return False
     try:
         fitted.extended(later)

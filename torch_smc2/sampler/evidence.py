@@ -8,15 +8,16 @@ from torch import Tensor
 
 from torch_smc2.engines.protocol import Engine
 from torch_smc2.errors import warn
-from torch_smc2.kernels.proposals import StudentMixture
 from torch_smc2.kernels.protocol import Target
 from torch_smc2.randomness import Key
+from torch_smc2.sampler.context import RunContext
+from torch_smc2.sampler.pilot import measure_variance_coefficient
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.sampler.state import State
 from torch_smc2.tuning import num_particles
 from torch_smc2.tuning.mixture import fit_mixture
 from torch_smc2.tuning.moments import Moments
-from torch_smc2.tuning.variance import measure_variance_coefficient
+from torch_smc2.tuning.student import StudentMixture
 from torch_smc2.weights import along_rows, effective_sample_size, systematic_ancestors, weighted_mean, without_nan
 
 _BATCH, _BATCHES = 500, 8
@@ -46,10 +47,11 @@ class _Sample:
 
 
 def estimate_evidence(
-    state: State, engine: Engine, ranks: Ranks, position: Tensor, weights: Tensor
+    state: State, context: RunContext, ranks: Ranks, position: Tensor, weights: Tensor
 ) -> tuple[float, float]:
-    """Log p(y) and its standard error, given the particles of all ranks. NaN marks the running estimate."""
-    if not engine.series.present_on_host[: state.num_observations].any():
+    """Estimate log p(y) and its standard error, given the particles of all ranks. NaN marks the running estimate."""
+    engine = context.engine
+    if not engine.series.present[: state.num_observations].any():
         return 0.0, 0.0
     if state.temperature < 1:
         return state.log_evidence, math.nan
@@ -58,16 +60,17 @@ def estimate_evidence(
     pick_key, noise_key, draw_key = state.key.child(-1).split(3)
     equal = position[systematic_ancestors(weights, len(weights), pick_key.uniform(1, device=weights.device))]
     moments = Moments.fit(position, weights, state.covariance)
-    measured = state.variance_coefficient > 0 and not state.weighted
-    variance_coefficient = (
-        state.variance_coefficient
-        if measured
-        else measure_variance_coefficient(target, equal, state.variance_coefficient, ranks, noise_key)[0]
-    )
-    size = num_particles.clamp(variance_coefficient / _VARIANCE, *_SIZE_RANGE)
+    kernel, size = best_marginal_kernel(state, context), 1
+    name, variance_coefficient = context.tuners[kernel].filter, state.tunings[kernel].variance_coefficient
+    if not context.tuners[kernel].exact:
+        if state.weighted or not variance_coefficient:
+            variance_coefficient, _ = measure_variance_coefficient(
+                target, name, equal, variance_coefficient, ranks, noise_key
+            )
+        size = num_particles.clamp(variance_coefficient / _VARIANCE, *_SIZE_RANGE)
 
     proposal = fit_mixture(equal, moments.covariance)
-    sample = _draw_sample(target, proposal, size, _COST_SHARE * state.cost, ranks, draw_key)
+    sample = _draw_sample(target, name, proposal, size, _COST_SHARE * state.cost, ranks, draw_key)
     if sample.ess < _MIN_ESS:
         return state.log_evidence, math.nan
     if ranks.rank == 0:
@@ -75,17 +78,27 @@ def estimate_evidence(
     return float(sample.log_weights.logsumexp(0)) - math.log(len(sample.log_weights)), sample.error
 
 
-def _draw_sample(target: Target, proposal: StudentMixture, size: int, budget: float, ranks: Ranks, key: Key) -> _Sample:
+def best_marginal_kernel(state: State, context: RunContext) -> int:
+    """Find the kernel whose filter stands for the fit: the best marginal one, else the first."""
+    tried = [
+        index for index, tuner in enumerate(context.tuners) if tuner.marginal and state.tunings[index].sjd_per_move
+    ]
+    return min(tried, key=lambda index: state.tunings[index].score_ratio, default=0)
+
+
+def _draw_sample(
+    target: Target, name: str, proposal: StudentMixture, size: int, budget: float, ranks: Ranks, key: Key
+) -> _Sample:
     """Draw from a distribution fitted to the particles, and weight each draw by a fresh filter."""
     model = target.engine.model
     batch = max(_BATCH, ranks.size)
-    batch_cost = target.engine.costs.filter(batch // ranks.size, size, target.length)
+    batch_cost = target.filter_cost(batch // ranks.size, size, name)
     positions, log_weights = [], []
     for batch_key in key.split(_BATCHES):
         draw_key, filter_key = batch_key.split(2)
         position = proposal.draw(batch, draw_key).to(model.dtype)
         values, log_prior = target.engine.constrain(position[ranks.rows(batch)].to(model.device))
-        log_target = log_prior + target.filter(values, size, ranks.own(filter_key)).log_likelihood
+        log_target = log_prior + target.filter(values, size, ranks.own(filter_key), name).log_likelihood
         log_proposal = proposal.log_density(position)
         positions.append(position.double())
         log_weights.append(without_nan(ranks.read(log_target, batch) - log_proposal))

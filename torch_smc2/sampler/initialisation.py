@@ -1,5 +1,6 @@
 """The three ways into a fit: from the prior, from a fit with further data, and from a saved state."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,31 +9,35 @@ import torch
 from torch_smc2.checkpoint import files
 from torch_smc2.checkpoint.fingerprint import ModelIdentity, describe_shapes
 from torch_smc2.checkpoint.migrations import reporting_damage, upgrade
-from torch_smc2.data import Data, float32_problem
+from torch_smc2.data import Data
 from torch_smc2.engines.choice import open_engine
+from torch_smc2.engines.protocol import Engine
 from torch_smc2.errors import CheckpointError, DataError, ModelError
-from torch_smc2.kernels import Kernel, ParticleGibbs
-from torch_smc2.kernels.gibbs import find_blocks
+from torch_smc2.kernels import Kernel
+from torch_smc2.kernels.protocol import Tuner
 from torch_smc2.model.base import StateSpaceModel
+from torch_smc2.model.checks.data import check_data, data_concerns
 from torch_smc2.model.known_values import digest_known_values, first_change
 from torch_smc2.model.placement import implied_device
-from torch_smc2.model.prepared import prepare, warn_of_float32
+from torch_smc2.model.prepared import PreparedModel, float32_warning, precision_problem, prepare
+from torch_smc2.model.series import Series
 from torch_smc2.randomness import resolve_seed
 from torch_smc2.sampler import serialisation
-from torch_smc2.sampler.context import RunContext, Settings, check_fit_memory, choose_kernels, suit_engine
+from torch_smc2.sampler.context import RunContext, Settings, check_fit_memory, check_tempering
 from torch_smc2.sampler.continuation import join_data
+from torch_smc2.sampler.default_kernels import default_kernels, with_noncentred_updates
 from torch_smc2.sampler.progress import Progress
 from torch_smc2.sampler.ranks import Ranks
-from torch_smc2.sampler.schedule import draw_from_prior
+from torch_smc2.sampler.stage_warnings import warn_once
 from torch_smc2.sampler.state import State
-from torch_smc2.tuning.tuners import make_tuner
+from torch_smc2.sampler.targets.prior import draw_from_prior
 
 # Whether new data are too fine for float32 shows only beside a few earlier rows.
 _CONTEXT_ROWS = 8
 
 
 class Snapshot(NamedTuple):
-    """A fit as one value, so that an interrupt cannot part a state from its setup.
+    """A fit as one value, so that an interrupt cannot part a state from its context.
 
     `whole` is the state with the particles of all ranks, once they have been gathered.
     """
@@ -58,7 +63,8 @@ class SamplerConfig:
         context = self._set_up(data)
         self.check_ranks_agree(context)
         seed = int(self.ranks.share(str(resolve_seed(self.seed)))[0])
-        return Snapshot(replace(draw_from_prior(context, seed), call_start=0), context)
+        state = self._warned(draw_from_prior(context, seed), data_concerns(context.model, context.engine.series))
+        return Snapshot(replace(state, call_start=0), context)
 
     def extend(self, snapshot: Snapshot, later: Data) -> Snapshot:
         state, context, _ = snapshot
@@ -69,21 +75,22 @@ class SamplerConfig:
                 f"`{name}` has changed since the fit began, so its particles describe another model. Call `run` to fit "
                 "the changed one."
             )
-        data, start = join_data(context.data, later, state)
-        model, first = context.model, max(start - _CONTEXT_ROWS, 0)
-        model.check_data(data, start)
+        model = context.model
+        data, start = join_data(context.data, later, state, model.spec.reads_time)
+        series, first = model.series(data), max(start - _CONTEXT_ROWS, 0)
+        check_data(model, series, start)
+        concerns = data_concerns(model, series, start)
         if model.dtype is torch.float32 and "float32" not in state.warned:
-            problem = float32_problem(data.tail(first))
-            if problem and not float32_problem(context.data.head(start).tail(first)):
-                warn_of_float32(problem)
-                state = replace(state, warned=(*state.warned, "float32"))
-        check_fit_memory(context.settings, context.kernels, model, len(data), self.ranks.size)
-        engine = open_engine(self.engine, model, model.series(data), densities=True, previous=context.engine)
+            problem = precision_problem(model, data.tail(first))
+            if problem and not precision_problem(model, context.data.head(start).tail(first)):
+                concerns["float32"] = float32_warning(problem)
+        check_fit_memory(context.settings, context.tuners, model, len(data), self.ranks.size)
+        state, engine = self._warned(state, concerns), self._open_engine(model, series, context.tuners, context.engine)
         return Snapshot(replace(state, call_start=start), replace(context, engine=engine, data=data))
 
     def load(self, saved: Any, new_data: Data | None = None) -> Snapshot:
-        """Needs no other rank."""
-        saved = upgrade(saved)
+        """Go on from a saved state. This needs no other rank."""
+        saved, first_format = upgrade(saved), saved["format"]
         with reporting_damage():
             settings, kernels = serialisation.load_settings(saved, self.settings)
             serialisation.check_known_values(saved, self.model)
@@ -96,7 +103,7 @@ class SamplerConfig:
         except DataError as error:
             raise CheckpointError(f"The saved state holds data that this model cannot have: {error}") from error
         with reporting_damage():
-            whole = serialisation.load_state(saved, context)
+            whole = serialisation.load_state(saved, context, first_format)
         return Snapshot(serialisation.shard(whole, context), context, whole)
 
     def changed_value(self, context: RunContext) -> str | None:
@@ -106,9 +113,10 @@ class SamplerConfig:
         """Exchanges trust every rank's shapes, so this comes before any that carries particles."""
         if self.ranks.size == 1:
             return
+        clock = context.data.clock() if context.model.spec.reads_time else None
         settings = {**serialisation.save_settings(context.settings, context.kernels), "defaults": None}
         self.agree(
-            ("data", DataError, [context.data.y, context.data.covariates]),
+            ("data", DataError, [context.data.y, context.data.covariates, clock]),
             ("models", ModelError, [context.identity.digests, describe_shapes(context.model)]),
             ("settings, dtypes or engines", ValueError, [settings, str(context.model.dtype), context.engine.name]),
             ("states", ValueError, state and [state.seed, state.counter]),
@@ -126,15 +134,29 @@ class SamplerConfig:
     def _set_up(self, data: Data, kernels: tuple[Kernel, ...] | None = None) -> RunContext:
         settings = self.settings
         model, data = prepare(self.model, data, self.dtype, self.device)
-        are_default = kernels is None and settings.kernels is None
-        kernels = kernels or choose_kernels(settings, model)
-        gibbs = [kernel for kernel in kernels if isinstance(kernel, ParticleGibbs)]
-        for kernel in gibbs:
-            find_blocks(kernel, model)  # refuses a kernel that cannot move this model before anything is compiled
-        check_fit_memory(settings, kernels, model, len(data), self.ranks.size)
-        engine = open_engine(self.engine, model, model.series(data), densities=bool(gibbs))
-        kernels = suit_engine(kernels, engine, are_default)
-        tuners = tuple(make_tuner(kernel, model, settings.adaptation.rule == "paper") for kernel in kernels)
-        return RunContext(
-            settings, kernels, tuners, engine, data, ModelIdentity.of(self.model, model), self.ranks, Progress()
+        given = kernels or settings.kernels
+        kernels = given or default_kernels(model.spec, settings.schedule)
+
+        def make_tuners(kernels: Sequence[Kernel]) -> tuple[Tuner, ...]:
+            return tuple(kernel._tuner(model, settings.adaptation.rule == "paper") for kernel in kernels)
+
+        tuners = make_tuners(kernels)  # refuses a kernel that cannot move this model before anything is compiled
+        if settings.schedule == "tempering":
+            check_tempering(tuners)
+        check_fit_memory(settings, tuners, model, len(data), self.ranks.size)
+        engine = self._open_engine(model, model.series(data), tuners)
+        kernels = given or with_noncentred_updates(kernels, engine)
+        identity = ModelIdentity.of(self.model, model)
+        return RunContext(settings, kernels, make_tuners(kernels), engine, data, identity, self.ranks, Progress())
+
+    def _open_engine(
+        self, model: PreparedModel, series: Series, tuners: Sequence[Tuner], previous: Engine | None = None
+    ) -> Engine:
+        filters, densities = (
+            dict.fromkeys(tuner.filter for tuner in tuners),
+            not all(tuner.marginal for tuner in tuners),
         )
+        return open_engine(self.engine, model, series, filters, densities=densities, previous=previous)
+
+    def _warned(self, state: State, concerns: Mapping[str, str]) -> State:
+        return replace(state, warned=warn_once(concerns, state.warned, self.ranks))

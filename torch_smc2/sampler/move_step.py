@@ -6,13 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_smc2.kernels.protocol import Move, Population, Target
+from torch_smc2.kernels.protocol import Move, Population, Target, Tuning
 from torch_smc2.kernels.switching import switch_fresh
 from torch_smc2.randomness import Key
 from torch_smc2.sampler.context import RunContext
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.tuning.summary import PopulationSummary
-from torch_smc2.tuning.tuners import Tuning
 
 
 class MoveStep:
@@ -49,14 +48,16 @@ class MoveStep:
     def moves_left(self) -> int:
         return self.context.adaptation.max_moves - sum(self.moves)
 
+    @property
+    def kernels(self) -> list[int]:
+        """Those that may be used."""
+        return [kernel for kernel, tuning in enumerate(self.tunings) if not tuning.is_retired]
+
     def acceptance(self, kernel: int) -> float:
         return self._accepted[kernel] / self.moves[kernel] if self.moves[kernel] else math.nan
 
     def move_cost(self, kernel: int) -> float:
-        costs = self.target.engine.costs
-        return self.context.tuners[kernel].cost(
-            self.tunings[kernel], costs, self.context.nominal_count, self.target.length
-        )
+        return self.context.tuners[kernel].cost(self.tunings[kernel], self.target, self.context.nominal_count)
 
     def score_cost(self, kernel: int) -> float:
         """What a kernel's jump is divided by to score it: milliseconds of nominal work, or state particles."""
@@ -88,10 +89,13 @@ class MoveStep:
     def switch_to(self, kernel: int) -> None:
         if kernel == self._current:
             return
-        self.population = self.population.without_estimate()
-        if self.context.adaptation.switch == "fresh":
-            old, new = self._move(self._current), self._move(kernel)
-            self.population, size = switch_fresh(self.population, old, new, self.target, self._next_key())
+        self.population, tuners = self.population.for_another_kernel(), self.context.tuners
+        marginal = kernel if tuners[kernel].marginal else self._current
+        if self.context.adaptation.switch == "fresh" and tuners[marginal].marginal and not self.context.exact:
+            size, entering = self.tunings[marginal].num_state_particles, marginal == kernel
+            self.population = switch_fresh(
+                self.population, tuners[marginal], size, entering, self.target, self._next_key()
+            )
             self.filter_size += size
         self._current = kernel
 
@@ -130,5 +134,6 @@ class MoveStep:
 
 
 def _read_gradient(context: RunContext, target: Target, population: Population) -> Tensor:
-    found = target.engine.density(population.position, population.path, target.temperature)
-    return context.ranks.read(found.gradient, context.total)
+    assert population.path is not None
+    density = target.engine.density(population.position, population.path, target.temperature)
+    return context.ranks.read(density.gradient, context.total)

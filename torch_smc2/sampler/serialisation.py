@@ -9,21 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_smc2 import kernels as kernel_classes
 from torch_smc2.checkpoint import fingerprint, schema
 from torch_smc2.checkpoint.schema import Checkpoint, SavedSettings, SavedState, SavedTuning
 from torch_smc2.chunks import Chunks
 from torch_smc2.data import Data
-from torch_smc2.errors import CheckpointError
-from torch_smc2.kernels import Kernel
+from torch_smc2.errors import CheckpointError, warn
+from torch_smc2.kernels import KERNELS, Kernel
+from torch_smc2.kernels.protocol import Tuning
 from torch_smc2.model.known_values import first_mismatch, portable_values
 from torch_smc2.results.stage import Stage
 from torch_smc2.sampler.adaptation import Adaptation
 from torch_smc2.sampler.context import RunContext, Settings
 from torch_smc2.sampler.state import State
-from torch_smc2.tuning.tuners import Tuning
 
-_SHARDED = ("position", "paths", "log_weights", "log_likelihood")
+_SHARDED = ("position", "paths", "log_weights", "log_likelihood", "carry")
 
 
 def gathered(state: State, context: RunContext, everywhere: bool = True) -> State:
@@ -78,22 +77,22 @@ def _save_state(state: State) -> SavedState:
         "paths": _copy(state.paths.whole()),
         "log_weights": _copy(state.log_weights),
         "log_likelihood": None if state.log_likelihood is None else _copy(state.log_likelihood),
+        "carry": None if state.carry is None else _copy(state.carry),
         "seed": state.seed,
         "filtered": None if state.filtered is None else _copy(state.filtered.whole()),
         "covariance": _copy(state.covariance),
         "tunings": [_save_tuning(tuning) for tuning in state.tunings],
-        "cloud_size": state.reweighting_size,
+        "reweighting_size": state.reweighting_size,
         "counter": state.counter,
         "num_observations": state.num_observations,
         "temperature": state.temperature,
         "weighted": state.weighted,
-        "due": state.needs_move,
+        "needs_move": state.needs_move,
         "log_evidence": state.log_evidence,
-        "noise": state.variance_coefficient,
-        "leader": state.best_kernel,
+        "best_kernel": state.best_kernel,
         "history": [_pick(stage, schema.SavedStage.__annotations__) for stage in state.history],
         "filter_cost": state.filter_cost,
-        "work": state.cost,
+        "cost": state.cost,
         "warned": state.warned,
         "call_start": state.call_start,
         "evidence": state.evidence,
@@ -106,22 +105,22 @@ def _load_state(saved: SavedState, device: torch.device) -> State:
         paths=Chunks.of(_copy(saved["paths"], device)),
         log_weights=_copy(saved["log_weights"], device),
         log_likelihood=None if saved["log_likelihood"] is None else _copy(saved["log_likelihood"], device),
+        carry=None if saved["carry"] is None else _copy(saved["carry"], device),
         seed=saved["seed"],
         filtered=None if saved["filtered"] is None else Chunks.of(_copy(saved["filtered"])),
         covariance=_copy(saved["covariance"]),
         tunings=tuple(map(_load_tuning, saved["tunings"])),
-        reweighting_size=saved["cloud_size"],
+        reweighting_size=saved["reweighting_size"],
         counter=saved["counter"],
         num_observations=saved["num_observations"],
         temperature=saved["temperature"],
         weighted=saved["weighted"],
-        needs_move=saved["due"],
+        needs_move=saved["needs_move"],
         log_evidence=saved["log_evidence"],
-        variance_coefficient=saved["noise"],
-        best_kernel=saved["leader"],
+        best_kernel=saved["best_kernel"],
         history=tuple(Stage(**{name: _one_nan(value) for name, value in item.items()}) for item in saved["history"]),
         filter_cost=saved["filter_cost"],
-        cost=saved["work"],
+        cost=saved["cost"],
         warned=saved["warned"],
         call_start=saved["call_start"],
         evidence=saved["evidence"],
@@ -133,10 +132,12 @@ def _save_tuning(tuning: Tuning) -> SavedTuning:
         "num_state_particles": tuning.num_state_particles,
         "squared_steps": tuning.squared_steps,
         "independent_share": tuning.independent_share,
-        "pace": tuning.sjd_per_move,
-        "handicap": tuning.score_ratio,
+        "sjd_per_move": tuning.sjd_per_move,
+        "score_ratio": tuning.score_ratio,
         "idle_stages": tuning.idle_stages,
-        "idle_work": tuning.idle_cost,
+        "idle_cost": tuning.idle_cost,
+        "variance_coefficient": tuning.variance_coefficient,
+        "is_retired": tuning.is_retired,
     }
 
 
@@ -145,16 +146,18 @@ def _load_tuning(saved: SavedTuning) -> Tuning:
         num_state_particles=saved["num_state_particles"],
         squared_steps=saved["squared_steps"],
         independent_share=saved["independent_share"],
-        sjd_per_move=saved["pace"],
-        score_ratio=saved["handicap"],
+        sjd_per_move=saved["sjd_per_move"],
+        score_ratio=saved["score_ratio"],
         idle_stages=saved["idle_stages"],
-        idle_cost=saved["idle_work"],
+        idle_cost=saved["idle_cost"],
+        variance_coefficient=saved["variance_coefficient"],
+        is_retired=saved["is_retired"],
     )
 
 
 def _load_kernel(saved: dict[str, Any]) -> Kernel:
     arguments = {name: saved[name] for name in schema.KERNEL_ARGUMENTS[saved["kind"]]}
-    return getattr(kernel_classes, saved["kind"])(**arguments)
+    return KERNELS[saved["kind"]](**arguments)
 
 
 def load_settings(saved: Checkpoint, settings: Settings) -> tuple[Settings, tuple[Kernel, ...]]:
@@ -193,18 +196,23 @@ def check_known_values(saved: Checkpoint, model: nn.Module) -> None:
         raise CheckpointError(f"The saved state belongs to another model: the prior or known value `{name}` differs.")
 
 
-def load_state(saved: Checkpoint, context: RunContext) -> State:
+def load_state(saved: Checkpoint, context: RunContext, first_format: int) -> State:
     """Read the state of all ranks' particles, or raise a `CheckpointError` if it is another model's."""
     model, state = context.model, saved["state"]
     then, now = saved["model"]["shapes"], fingerprint.describe_shapes(model)
     if then != now:
         raise CheckpointError(f"The saved state belongs to a model with the shapes {then}, but this one has {now}.")
     _check_members(state, context)
-    probed = saved["model"]["probe"]
+    probed, identity = saved["model"]["probe"], context.identity
+    as_saved = identity.in_format_1() if first_format == 1 else identity
     fingerprint.check_fingerprint(
-        probed, fingerprint.compute_fingerprint(context.identity, model, context.data, state, like=probed)
+        probed, fingerprint.compute_fingerprint(as_saved, model, context.data, state, like=probed)
     )
-    return _load_state(state, model.device)
+    loaded = _load_state(state, model.device)
+    if first_format == 1 and (position := identity.moved_from_format_1(state["position"])) is not None:
+        warn("This fit was saved by a release that mishandled priors on a circle. It is kept, but fit the model again.")
+        return replace(loaded, position=position.to(model.device))
+    return loaded
 
 
 def shard(whole: State, context: RunContext) -> State:
@@ -220,14 +228,19 @@ def shard(whole: State, context: RunContext) -> State:
 def _check_members(members: Any, context: RunContext) -> None:
     """Compiled code trusts these shapes, and a `state_dict` has no digest to vouch for them."""
     model, total, length = context.model, context.total, members["num_observations"]
-    if length > len(context.data) or len(members["tunings"]) != len(context.kernels):
+    if (
+        length > len(context.data)
+        or len(members["tunings"]) != len(context.kernels)
+        or context.exact == (members["carry"] is None)
+    ):
         raise ValueError("its parts do not belong together")
     shapes = {
         "position": (total, model.parameters.dimension),
-        "paths": (total, length, *model.shapes.state),
+        "paths": (total, 0 if context.exact else length, *model.spec.state.shape),
+        "carry": (total, context.engine.filter(context.reweighting_filter).carry_size),
         "log_weights": (total,),
         "log_likelihood": (total,),
-        "filtered": (1, length, 1 + 2 * model.shapes.state.numel()),
+        "filtered": (1, length, 1 + 2 * model.spec.state.size),
     }
     for name, shape in shapes.items():
         if members[name] is not None and members[name].shape != shape:

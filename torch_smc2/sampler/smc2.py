@@ -28,8 +28,9 @@ from torch_smc2.sampler.continuation import is_same_data
 from torch_smc2.sampler.initialisation import SamplerConfig, Snapshot
 from torch_smc2.sampler.ranks import GroupRanks, Ranks
 from torch_smc2.sampler.reporting import make_posterior, with_evidence
-from torch_smc2.sampler.schedule import advance, draw_from_prior
+from torch_smc2.sampler.schedule import advance
 from torch_smc2.sampler.state import State
+from torch_smc2.sampler.targets.prior import draw_from_prior
 from torch_smc2.settings import check_choice
 
 
@@ -38,8 +39,8 @@ class SMC2:
 
     Args:
         model: The model. It is copied when a fit starts, and never changed.
-        kernels: Any number of `PMMH` and `ParticleGibbs` kernels: the first is the paper's default kernel and the
-            rest are its alternates. `None` is the library's choice.
+        kernels: Any number of `PMMH`, `ParticleGibbs` and `Hamiltonian` kernels: the first is the paper's default
+            kernel and the rest are its alternates. `None` is the library's choice, with the best filter for the model.
         num_parameter_particles: The size of the population. Errors fall with its square root.
         schedule: `"data"` takes in one observation after another; `"tempering"` raises the likelihood's power.
         adaptation: How a stage chooses between kernels, and how long it moves.
@@ -52,6 +53,20 @@ class SMC2:
         callback: Called with each finished `Stage`.
         checkpoint: A file that is written after every stage and at the end of each call, and resumed from.
         process_group: A `torch.distributed` group to share the particles over. Every rank must make the same calls.
+
+    Raises:
+        ModelError: If `model` is not a `StateSpaceModel`.
+        ValueError: For a bad setting.
+
+    Example:
+        >>> from torch_smc2.models import LocalLevel
+        >>> smc = SMC2(LocalLevel(), num_parameter_particles=100, engine="tensor", seed=0, progress=False)
+        >>> smc.run([0.3, 0.1, 0.8]).num_observations, smc.update([1.1]).num_observations
+        (3, 4)
+
+    References:
+        Botha, Kohn, South and Drovandi, "Adaptively switching between a particle marginal Metropolis-Hastings and a
+        particle Gibbs kernel in SMC²".
     """
 
     def __init__(
@@ -88,24 +103,32 @@ class SMC2:
         self._snapshot: Snapshot | None = None
         self._posterior: tuple[State, Posterior] | None = None
 
-    def run(self, y: Any, covariates: Any = None) -> Posterior:
+    def run(self, y: Any, covariates: Any = None, *, times: Any = None) -> Posterior:
         """Fit from the prior. A checkpoint of the same fit, or a call that was cut short, is resumed.
 
         Args:
             y: The observations with time on axis 0: a tensor, array, list, or pandas or polars object. NaN is missing.
+                A model with named observations takes a frame or a dict of columns.
             covariates: One row for each observation.
+            times: The time of each row, as numbers or dates. By default it is the index of `y`, else the row's number.
+
+        Raises:
+            ModelError: If the model fails its check, or a kernel cannot move it.
+            DataError: If the data cannot be read, or the model cannot have them.
+            CollapseError: If no particle can explain an observation.
+            CheckpointError: If the checkpoint is damaged or belongs to another fit.
         """
         with self._ranks.together():
             with isolated():
-                data = self._read("run", y, covariates)
+                data = self._read("run", y, covariates, times)
                 state, context, _ = self._resume_run(data) or self._config.start(data)
             return self._advance(replace(state, call_start=0), context, is_run=True)
 
-    def update(self, y: Any, covariates: Any = None) -> Posterior:
+    def update(self, y: Any, covariates: Any = None, *, times: Any = None) -> Posterior:
         """Take in further observations, or the first, without starting again. The arguments are those of `run`."""
         with self._ranks.together():
             with isolated():
-                data = self._read("update", y, covariates)
+                data = self._read("update", y, covariates, times)
                 snapshot = self._snapshot or self._read_checkpoint(data)
                 state, context, _ = self._config.extend(snapshot, data) if snapshot else self._config.start(data)
             return self._advance(state, context, is_run=False)
@@ -153,8 +176,8 @@ class SMC2:
         with isolated():
             self._keep(self._config.load(state))
 
-    def _read(self, call: str, y: Any, covariates: Any) -> Data:
-        data = read_data(y, covariates)
+    def _read(self, call: str, y: Any, covariates: Any, times: Any) -> Data:
+        data = read_data(y, covariates, times)
         self._config.agree(
             ("data", DataError, [data.y, data.covariates]),
             (
@@ -229,10 +252,10 @@ class SMC2:
         snapshot = self._snapshot
         if snapshot is not None and snapshot.state.call_start == 0:
             unchanged = self._config.changed_value(snapshot.context) is None
-            if unchanged and is_same_data(snapshot.context.data, data):
+            if unchanged and _holds(snapshot, data):
                 return snapshot
         snapshot = self._read_checkpoint(data)
-        if snapshot is not None and not is_same_data(snapshot.context.data, data):
+        if snapshot is not None and not _holds(snapshot, data):
             raise CheckpointError(
                 f"The checkpoint {self._checkpoint} holds a fit to other data, of {len(snapshot.context.data)} "
                 "observations. Use `update` to add to it, or another path to fit afresh."
@@ -282,3 +305,7 @@ class SMC2:
                 whole = snapshot.whole or serialisation.gathered(snapshot.state, snapshot.context, everywhere=False)
                 if self._ranks.rank == 0:
                     files.write(serialisation.save(whole, snapshot.context), self._checkpoint)
+
+
+def _holds(snapshot: Snapshot, data: Data) -> bool:
+    return is_same_data(snapshot.context.data, data, snapshot.context.model.spec.reads_time)

@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torch_smc2.chunks import Chunks
+from torch_smc2.kernels.protocol import Population, Tuning
 from torch_smc2.randomness import Key
 from torch_smc2.results.stage import Stage
-from torch_smc2.tuning.tuners import Tuning
 
 
 @dataclass(frozen=True)
 class State:
-    """The first four members hold this rank's particles, on the device. The rest is the same on every rank.
+    """The first five members hold this rank's particles, on the device. The rest is the same on every rank.
 
     Attributes:
+        paths: Without steps where the fit is exact.
         log_weights: Normalised over all ranks.
-        log_likelihood: The estimates whose power is the target, while PMMH alone tempers.
+        log_likelihood: The exact ones; or the estimates whose power is the target, while PMMH alone tempers.
+        carry: Where the fit is exact, each particle's filtering distribution.
         counter: With the seed, all the random state.
         temperature: Below 1 until tempering ends.
         weighted: Whether the particles have been reweighted since the last move.
@@ -25,7 +27,6 @@ class State:
         filtered: `(1, T, 1 + 2 * state size)`: each step's log-predictive, mean and standard deviation. `None` after
             tempering.
         covariance: That of the last stage, for a collapsed population to fall back on.
-        variance_coefficient: Of the likelihood at the last stage (see `tuning.sizes`); 0 where no size is automatic.
         reweighting_size: How many state particles reweight each parameter particle, where that is tuned.
         best_kernel: The kernel that won the last stage.
         cost: The nominal time spent so far, by the engine's cost model.
@@ -38,6 +39,7 @@ class State:
     paths: Chunks
     log_weights: Tensor
     log_likelihood: Tensor | None
+    carry: Tensor | None
 
     seed: int
     filtered: Chunks | None
@@ -50,7 +52,6 @@ class State:
     weighted: bool = False
     needs_move: bool = False
     log_evidence: float = 0.0
-    variance_coefficient: float = 0.0
     best_kernel: int = 0
     history: tuple[Stage, ...] = ()
     filter_cost: int = 0
@@ -63,6 +64,12 @@ class State:
     def key(self) -> Key:
         """For the step that follows this state."""
         return Key.from_seed(self.seed).child(self.counter)
+
+    @property
+    def population(self) -> Population:
+        return Population(
+            self.position, self.paths.whole() if self.carry is None else None, self.log_likelihood, self.carry
+        )
 
     def succeeded_by(self, **changes: object) -> "State":
         return replace(self, counter=self.counter + 1, evidence=None, **changes)  # type: ignore[arg-type]

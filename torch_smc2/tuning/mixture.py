@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_smc2.kernels.proposals import StudentMixture
 from torch_smc2.openmp import one_thread
 from torch_smc2.tuning.moments import Moments
+from torch_smc2.tuning.student import StudentMixture
 
 MAX_COMPONENTS = 5
 _PARTICLES_FOR_A_DIMENSION = 15

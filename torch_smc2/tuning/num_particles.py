@@ -1,6 +1,7 @@
 """Numbers of state particles, from the noise of the likelihood estimate.
 
-*Noise* is the variance of the log-likelihood estimate times the number of state particles, which hardly depends on it.
+The *variance coefficient* is the variance of the log-likelihood estimate times the number of state particles, on which
+it hardly depends.
 """
 
 import math
@@ -67,10 +68,10 @@ def follow(current: int, wanted: float, cap: int, slack: float = 1.3) -> int:
 
 
 def reweighting_size(variance_coefficient: float, length: int, stage_cost: float) -> int:
-    """Balance the cloud's own work against the extra stages that noisy weights set off.
+    """Balance the reweighting filter's own cost against the extra stages that noisy weights set off.
 
     Args:
-        stage_cost: What a stage costs, counted in steps of a cloud of one particle.
+        stage_cost: What a stage costs, counted in steps of a filter of one particle.
     """
     passes = 1 + 200 / length  # over each step: restarts and replays are many while the series is short
     return clamp(math.sqrt(variance_coefficient / length * stage_cost / passes), *REWEIGHTING_RANGE)

@@ -1,6 +1,5 @@
-"""The fast engine: the model is traced to C++ and compiled into hand-written filters, for a CPU or for CUDA."""
+"""The fused engine: a model compiled into one loop for each algorithm, on a CPU or a GPU."""
 
-from torch_smc2.engines.fused.backend import Unavailable
 from torch_smc2.engines.fused.engine import FusedEngine
 
-__all__ = ["FusedEngine", "Unavailable"]
+__all__ = ["FusedEngine"]

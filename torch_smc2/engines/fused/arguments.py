@@ -3,8 +3,6 @@
 import ctypes
 from ctypes import c_double, c_int64, c_uint64, c_void_p
 
-from torch_smc2.engines.protocol import FilterPlan
-
 
 def _members(kind: type, names: str) -> list[tuple[str, type]]:
     return [(name, kind) for name in names.split()]
@@ -30,7 +28,7 @@ class FilterArguments(ctypes.Structure):
 
 
 class PriorArguments(ctypes.Structure):
-    _fields_ = [("batch", Batch), *_members(c_void_p, "position values log_prior")]
+    _fields_ = [("batch", Batch), *_members(c_void_p, "position values log_prior cotangent gradient")]
 
 
 class PathArguments(ctypes.Structure):
@@ -40,11 +38,3 @@ class PathArguments(ctypes.Structure):
         *_members(c_double, "temperature jitter"),
         *_members(c_void_p, "position path scales terms gradient moved acceptance moved_path"),
     ]
-
-
-def scratch_size(plan: FilterPlan, state_size: int) -> int:
-    """The vectors that one tile of filters claims: those of `History`, then the two arrays of `Filter`."""
-    kept = plan.length if plan.path else 1
-    states = (plan.length if plan.path else 2) * state_size
-    log_weights = plan.length if plan.path == "backward" else 1
-    return (states + log_weights + kept + state_size + 1) * plan.num_particles + kept + 1

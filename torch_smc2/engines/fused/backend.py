@@ -12,10 +12,6 @@ import torch
 INCLUDE = Path(__file__).parent / "include"
 
 
-class Unavailable(Exception):
-    """The fused engine cannot run this model here. The message is a sentence that says why."""
-
-
 @dataclass(frozen=True)
 class Job:
     """One call of an entry point.

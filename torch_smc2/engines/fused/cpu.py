@@ -6,9 +6,10 @@ from functools import lru_cache
 import torch
 
 from torch_smc2.engines.fused import cache, threads
-from torch_smc2.engines.fused.backend import Job, Module, Unavailable, translation_unit
+from torch_smc2.engines.fused.backend import Job, Module, translation_unit
 from torch_smc2.engines.fused.toolchain import Toolchain, find_toolchain
 from torch_smc2.engines.memory import total_memory
+from torch_smc2.engines.protocol import Unavailable
 
 # In nominal nanoseconds: less than this is not worth a thread, and more than that must heed Ctrl-C.
 _COST_FOR_A_THREAD, _LONG_COST = 50e3, 100e6

@@ -3,7 +3,8 @@
 import torch
 
 from torch_smc2.engines.fused import cpu
-from torch_smc2.engines.fused.backend import Loader, Unavailable
+from torch_smc2.engines.fused.backend import Loader
+from torch_smc2.engines.protocol import Unavailable
 
 
 def loader_for(device: torch.device, dtype: torch.dtype) -> Loader:

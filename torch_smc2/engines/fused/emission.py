@@ -11,7 +11,7 @@ from torch_smc2.graph.primitives import PRIMITIVES
 
 _SIGNATURES = {
     Level.BIND: "bind(const Real* values, const Scalar* table)",
-    Level.STEP: "at(const Scalar* row)",
+    Level.STEP: "at(const Scalar* row, int substep = 0)",
     Level.PARTICLE: "operator()(const Real* x, const Real* previous, Real* out, Random& random) const",
 }
 
@@ -49,9 +49,10 @@ class TableLayout:
             self._positions.extend(positions)
         return self._starts[positions]
 
-    def fill(self, known: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
-        pool = [*known, *map(float, reversed(self._constants))]
-        return torch.tensor([pool[position] for position in self._positions or [-1]], dtype=dtype, device=device)
+    def fill(self, known: Mapping[int, float], dtype: torch.dtype, device: torch.device) -> Tensor:
+        constants = [float(text) for text in reversed(self._constants)]
+        numbers = [(constants if position < 0 else known)[position] for position in self._positions or [-1]]
+        return torch.tensor(numbers, dtype=dtype, device=device)
 
 
 def emit_model(constants: Mapping[str, int | bool], structs: Sequence[str]) -> str:
@@ -103,6 +104,8 @@ def _spell(node: Node, args: list[str], layout: TableLayout) -> str:
         return f"splat(known[{layout.place([node])}])"
     if node.op == "row":
         return f"splat(row[{node.payload}])"
+    if node.op == "substep":
+        return "splat(Scalar(substep))"
     if node.op == "lookup":
         args = [*args, str(layout.place(node.payload))]
     if node.op in _SPELLINGS:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from torch_smc2.engines.fused.backend import INCLUDE, Unavailable
+from torch_smc2.engines.fused.backend import INCLUDE
+from torch_smc2.engines.protocol import Unavailable
 
 FLAGS = ("-O2", "-std=c++17", "-fno-math-errno", "-ffp-contract=off", "-fno-strict-aliasing")
 _LIBRARY_FLAGS = ("-shared", "-fPIC", "-fvisibility=hidden", "-fno-exceptions", "-fno-rtti")

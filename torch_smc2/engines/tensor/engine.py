@@ -1,74 +1,54 @@
-"""The tensor engine: cuts a batch into chunks of bounded memory, and takes gradients from autograd."""
+"""The tensor engine: filters in torch operations, and gradients from autograd."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_smc2.engines.costs import Costs
-from torch_smc2.engines.protocol import (
-    Density,
-    Engine,
-    Filtered,
-    FilterPlan,
-    LangevinPlan,
-    Moved,
-    free_memory,
-    history_bytes,
-)
-from torch_smc2.engines.tensor.filtering import run_filters
+from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved
+from torch_smc2.engines.tensor.bootstrap import BootstrapFilter
+from torch_smc2.engines.tensor.chunking import chunks, concatenate
 from torch_smc2.engines.tensor.langevin import run_langevin
 from torch_smc2.engines.tensor.noncentred import run_noncentred
 from torch_smc2.model.path_density import observation_log_density, state_log_density
-from torch_smc2.model.step import Series
+from torch_smc2.model.spec import Capability
 from torch_smc2.randomness import Key
 
-Results = TypeVar("Results", Filtered, Density)
-
-_CPU_CHUNK_BYTES = 2**29
-# Short plans are chunked as if they had this length, so that they draw the same numbers wherever they stop.
-_SHORT_PLAN = 128
 # About how many tensors of a path's size autograd keeps.
 _AUTOGRAD_COPIES = 64
 
-_CPU_COSTS = Costs(15, 10, 20, 150e3, 80, 1.5e6, 500e3)
-_ACCELERATOR_COSTS = Costs(0.05, 0.03, 0.1, 300e3, 0.3, 3e6, 1e6)
+_CPU_COSTS = Costs(15, 10, 20, 150e3, 80, 1.5e6)
+_ACCELERATOR_COSTS = Costs(0.05, 0.03, 0.1, 300e3, 0.3, 3e6)
 
 
 class TensorEngine(Engine):
     name = "tensor"
-
-    def with_series(self, series: Series) -> "TensorEngine":
-        return TensorEngine(self.model, series)
+    filters = {
+        "bootstrap": BootstrapFilter,
+    }
 
     @property
     def costs(self) -> Costs:
         costs = _CPU_COSTS if self.model.device.type == "cpu" else _ACCELERATOR_COSTS
-        if self.model.findings.batches_time:
-            return costs
-        return replace(costs, density_call=costs.density_call * len(self.series))
-
-    def filter(self, values: Tensor, plan: FilterPlan, key: Key) -> Filtered:
-        kept_steps = max(plan.length, _SHORT_PLAN) if plan.path else _SHORT_PLAN
-        parts = []
-        for rows in self._chunks(len(values), history_bytes(self.model, plan.num_particles, kept_steps)):
-            before, reference = (None if given is None else given[rows] for given in (plan.before, plan.reference))
-            chunk = values[rows]
-            with key.child(rows.start).seeded(self.model.device):
-                part = replace(plan, before=before, reference=reference)
-                parts.append(run_filters(self.model.bind(chunk), self.series, len(chunk), part))
-        return _concatenate(parts)
+        memory, substeps = self.model.spec.memory or 0, max(float(self.series.num_substeps.mean()), 1.0)
+        return replace(
+            costs,
+            particle_step=costs.particle_step * substeps,
+            backward_step=costs.backward_step * max(2 * memory - 1, 0),
+            batch_step=costs.batch_step * substeps,
+            density_call=costs.density_call * (1 if self.model.spec.can(Capability.BATCHED_TIME) else len(self.series)),
+        )
 
     def constrain(self, position: Tensor) -> tuple[Tensor, Tensor]:
         values, log_prior = self.model.parameters.constrain(position)
         return values, log_prior.double()
 
     def density(self, position: Tensor, path: Tensor, temperature: float) -> Density:
-        width = self.model.shapes.state.numel() + self.model.shapes.observation.numel()
-        chunks = self._chunks(len(position), _AUTOGRAD_COPIES * path.shape[1] * width * self.model.dtype.itemsize)
-        return _concatenate([self._density(position[rows], path[rows], temperature) for rows in chunks])
+        width = self.model.spec.state.size + self.model.spec.observation.size
+        bytes_each = _AUTOGRAD_COPIES * path.shape[1] * width * self.model.dtype.itemsize
+        parts = chunks(len(position), bytes_each, self.model.device)
+        return concatenate([self._density(position[rows], path[rows], temperature) for rows in parts])
 
     def langevin(self, position: Tensor, path: Tensor, plan: LangevinPlan, key: Key) -> Moved:
         return run_langevin(lambda point: self.density(point, path, plan.temperature), position, plan, key)
@@ -80,27 +60,10 @@ class TensorEngine(Engine):
     def _density(self, position: Tensor, path: Tensor, temperature: float) -> Density:
         position = position.detach().requires_grad_()
         values, prior = self.constrain(position)
-        arguments = self.model.bind(values), path, self.series, self.model.findings.batches_time
-        found = Density(
-            prior, state_log_density(*arguments), observation_log_density(*arguments), torch.zeros_like(position)
-        )
-        total = found.total(temperature).sum()
+        arguments = self.model.bind(values), path, self.series, self.model.spec.can(Capability.BATCHED_TIME)
+        terms = prior, state_log_density(*arguments), observation_log_density(*arguments)
+        density = Density(*terms, torch.zeros_like(position))
+        total = density.total(temperature).sum()
         if total.requires_grad:
-            found = found._replace(gradient=torch.autograd.grad(total, position, materialize_grads=True)[0])
-        return Density(*(term.detach() for term in found))
-
-    def _chunks(self, count: int, bytes_each: int) -> Iterator[slice]:
-        budget = _CPU_CHUNK_BYTES
-        if self.model.device.type == "cuda":
-            # The chunks set the random streams, so they follow the free memory only when it runs short.
-            budget = torch.cuda.get_device_properties(self.model.device).total_memory // 8
-            while budget > free_memory(self.model.device) // 2 and budget > bytes_each:
-                budget //= 2
-        size = max(1, budget // bytes_each)
-        return (slice(start, start + size) for start in range(0, max(count, 1), size))
-
-
-def _concatenate(parts: Sequence[Results]) -> Results:
-    if len(parts) == 1:
-        return parts[0]
-    return type(parts[0])(*(None if column[0] is None else torch.cat(column) for column in zip(*parts)))  # type: ignore[arg-type]
+            density = density._replace(gradient=torch.autograd.grad(total, position, materialize_grads=True)[0])
+        return Density(*(term.detach() for term in density))

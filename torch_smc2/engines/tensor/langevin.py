@@ -14,8 +14,8 @@ MAX_DRIFT = 4.0
 
 def run_langevin(density: Callable[[Tensor], Density], position: Tensor, plan: LangevinPlan, key: Key) -> Moved:
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-        found = density(point)
-        return found.total(plan.temperature), found.gradient.double().nan_to_num(0.0, 0.0, 0.0)
+        terms = density(point)
+        return terms.total(plan.temperature), terms.gradient.double().nan_to_num(0.0, 0.0, 0.0)
 
     count, device = len(position), position.device
     log_target, gradient = evaluate(position)
@@ -32,7 +32,7 @@ def run_langevin(density: Callable[[Tensor], Density], position: Tensor, plan: L
         new_log_target, new_gradient = evaluate(proposed)
         backward = forward + _drift(new_gradient, scale, size)
         log_ratio = new_log_target - log_target + (noise.square() - backward.square()).sum(-1) / 2
-        accept_prob = torch.where(new_log_target.isfinite(), log_ratio.clamp(max=0).exp().nan_to_num(0.0), 0.0)
+        accept_prob = accept_probability(log_ratio)
 
         accepted = accept_key.uniform(count, device=device) < accept_prob
         position = torch.where(accepted[:, None], proposed, position)
@@ -40,6 +40,11 @@ def run_langevin(density: Callable[[Tensor], Density], position: Tensor, plan: L
         log_target = torch.where(accepted, new_log_target, log_target)
         acceptance[:, block] += accept_prob / plan.steps
     return Moved(position, acceptance)
+
+
+def accept_probability(log_ratio: Tensor) -> Tensor:
+    """Compute the chance of accepting. A path with no density at either position, as at a zero scale, stays."""
+    return torch.where(log_ratio.isfinite(), log_ratio.clamp(max=0).exp(), 0.0)
 
 
 def _drift(gradient: Tensor, scale: Tensor, size: Tensor) -> Tensor:

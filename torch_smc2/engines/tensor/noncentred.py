@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.protocol import Engine, LangevinPlan, Moved
+from torch_smc2.engines.tensor.langevin import accept_probability
 from torch_smc2.model.binding import BoundModel
-from torch_smc2.model.path_density import observation_log_density, state_log_density
+from torch_smc2.model.path_density import observation_log_density, replay_path
+from torch_smc2.model.spec import Capability
 from torch_smc2.randomness import Key
 from torch_smc2.weights import along_rows
 
@@ -20,8 +22,8 @@ def run_noncentred(
     count, device = len(position), position.device
     values, log_prior = engine.constrain(position)
     bound = engine.model.bind(values)
-    noise, log_volume = _follow(engine, bound, path, to_noise=True)
-    log_target = log_prior + log_volume + _log_joint(engine, bound, path, plan.temperature)
+    noise, log_noise = replay_path(bound, path, engine.series, to_noise=True)
+    log_target = log_prior + log_noise + _log_likelihood(engine, bound, path, plan.temperature)
 
     acceptance = torch.zeros(count, 1, dtype=torch.float64, device=device)
     for step_key in key.split(plan.steps):
@@ -31,10 +33,9 @@ def run_noncentred(
         proposed = (position + jump).to(position.dtype)
         values, log_prior = engine.constrain(proposed)
         bound = engine.model.bind(values)
-        new_path, log_volume = _follow(engine, bound, noise, to_noise=False)
-        new_log_target = log_prior + log_volume + _log_joint(engine, bound, new_path, plan.temperature)
-        accept_prob = (new_log_target - log_target).clamp(max=0).exp().nan_to_num(0.0)
-        accept_prob = torch.where(new_log_target.isfinite(), accept_prob, 0.0)
+        new_path, log_noise = replay_path(bound, noise, engine.series, from_noise=True)
+        new_log_target = log_prior + log_noise + _log_likelihood(engine, bound, new_path, plan.temperature)
+        accept_prob = accept_probability(new_log_target - log_target)
 
         accepted = accept_key.uniform(count, device=device) < accept_prob
         position = torch.where(accepted[:, None], proposed, position)
@@ -44,18 +45,6 @@ def run_noncentred(
     return Moved(position, acceptance), path
 
 
-def _follow(engine: Engine, bound: BoundModel, given: Tensor, to_noise: bool) -> tuple[Tensor, Tensor]:
-    """A path's noise or the noise's path, and the log of the Jacobian from noise to path."""
-    found, previous = [], None
-    log_volume = torch.zeros(len(given), dtype=torch.float64, device=given.device)
-    for t, entry in enumerate(given.split(1, 1)):
-        location, scale = bound.loc_scale(previous, engine.series.at(t)[1], entry)
-        found.append((entry - location) / scale if to_noise else location + scale * entry)
-        previous = entry if to_noise else found[-1]
-        log_volume += scale.log().flatten(1).sum(-1)
-    return torch.cat(found, 1), log_volume
-
-
-def _log_joint(engine: Engine, bound: BoundModel, path: Tensor, temperature: float) -> Tensor:
-    arguments = bound, path, engine.series, engine.model.findings.batches_time
-    return state_log_density(*arguments) + (temperature * observation_log_density(*arguments) if temperature else 0.0)
+def _log_likelihood(engine: Engine, bound: BoundModel, path: Tensor, temperature: float) -> Tensor | float:
+    at_once = engine.model.spec.can(Capability.BATCHED_TIME)
+    return temperature * observation_log_density(bound, path, engine.series, at_once) if temperature else 0.0

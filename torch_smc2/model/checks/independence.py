@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_smc2._compat import DispatchMode
 from torch_smc2.errors import ModelError
-from torch_smc2.model.examples import BATCH, attributing_errors_to
+from torch_smc2.model.checks.advice import attributing_errors_to
+from torch_smc2.model.examples import BATCH
 from torch_smc2.model.step import Step
 
 _PLACES = ((1, 5), (4, 2))
@@ -16,7 +17,7 @@ _MAX_DRAWS = 2000
 
 
 class Inputs(NamedTuple):
-    """The arguments of one of a model's methods, each with two batch dimensions of the probe's size or 1."""
+    """The arguments of one of a model's methods, each with two batch dimensions of the examples' size or 1."""
 
     values: Tensor
     x: Tensor
@@ -103,8 +104,9 @@ def check_own_noise(name: str, sampler: Method, inputs: Inputs) -> None:
         shared = [(draw == draw.narrow(axis, 0, 1)).flatten(0, 1).all(0) for draw in (first, second)]
         if (random & shared[0] & shared[1]).any():
             raise ModelError(
-                f"`{name}` gives several particles the same random draw. Draw noise in the shape of the whole batch, "
-                "as `torch.randn_like(x)` does. A value for the whole series is a parameter: make it a PyroSample."
+                f"`{name}` gives several particles the same random draw. Draw noise with "
+                "`step.sample(distribution)`, or in the shape of the whole batch, as `torch.randn_like(x)` does. "
+                "A value for the whole series is a parameter: make it a PyroSample."
             )
 
 

@@ -1,7 +1,7 @@
 """The quick check before a fit: run each of a model's methods on a few particles, and name what is wrong."""
 
 import logging
-from dataclasses import dataclass
+from collections import defaultdict
 from functools import partial
 
 import torch
@@ -9,15 +9,24 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_smc2._compat import write_count
-from torch_smc2.distributions import can_marginalise, invalid_arguments, is_deterministic, loc_scale
-from torch_smc2.errors import ModelError, warn
-from torch_smc2.model.binding import BoundModel, Shapes
+from torch_smc2.distributions import draw, invalid_arguments, is_deterministic, is_library_density, loc_scale
+from torch_smc2.errors import ModelError
+from torch_smc2.model.binding import BoundModel
+from torch_smc2.model.checks.advice import attributing_errors_to
 from torch_smc2.model.checks.branching import branches_on
-from torch_smc2.model.checks.independence import Inputs, Method, check_independent, check_own_noise, is_random
-from torch_smc2.model.examples import BATCH, ExampleInputs, attributing_errors_to
+from torch_smc2.model.checks.independence import (
+    Inputs,
+    Method,
+    check_independent,
+    check_own_noise,
+    is_random,
+    on_fixed_noise,
+)
+from torch_smc2.model.examples import BATCH, ExampleInputs
 from torch_smc2.model.known_values import digest_known_values, first_change
 from torch_smc2.model.parameters import Parameters
-from torch_smc2.model.step import Series
+from torch_smc2.model.series import Series
+from torch_smc2.model.signature import Signature
 from torch_smc2.randomness import Key
 
 logger = logging.getLogger("torch_smc2")
@@ -28,62 +37,49 @@ _MAX_SCANNED_STEPS = 2000
 _LATER_STEPS = 8
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What the check learnt about a model."""
+class MethodCheck:
+    """Runs the methods on `series`, which has at least two rows, raises for what is wrong, and notes the rest.
 
-    why_no_initial_density: str | None
-    why_no_transition_density: str | None
-    batches_time: bool
-    """Whether one call can score many time steps. Python control flow on `step.t` prevents it."""
-    state_parameters: frozenset[str]
-    """The parameters that `initial` or `transition` reads."""
-    step_reads: frozenset[str]
-    observation: Distribution | None
-    """An example of the distribution that scores the data, unless the model scores them itself."""
-    why_no_partial_gaps: str | None
-    """Why an observation cannot lack some of its components."""
-    has_location_and_scale: bool
-    """Whether the transition is of such a family."""
+    Attributes:
+        reads: By method, as in `ModelSpec`.
+        distributions: By method, examples of what it returns.
+        why_no_density: For `initial` and `transition`, why their draws have no density, or `None`.
+        hand_written: Those of the two whose density is not the library's own for what they draw.
+        batches_time: Whether one call can take many rows. Python control flow on the step prevents it.
+        has_loc_scale: Whether the transition draws from such a family.
+        warnings: What the user should be told.
+    """
 
-    @property
-    def why_no_density(self) -> str | None:
-        """Why the state has no density, which particle Gibbs needs; `None` if it has one."""
-        return self.why_no_transition_density or self.why_no_initial_density
-
-
-class Check:
-    """Runs the check. `series` has at least two steps."""
-
-    def __init__(self, parameters: Parameters, shapes: Shapes, examples: ExampleInputs, series: Series) -> None:
-        self.parameters, self.model, self.shapes, self.series = parameters, parameters.model, shapes, series
+    def __init__(self, parameters: Parameters, signature: Signature, examples: ExampleInputs, series: Series) -> None:
+        self.parameters, self.model, self.signature, self.series = parameters, parameters.model, signature, series
         self.examples = examples
-        self.step_reads: set[str] = set()
-        self.parameter_reads: set[str] = set()
-        self.batches_time = True
-        self.has_location_and_scale = False
+        self.reads: dict[str, set[str]] = defaultdict(set)
+        self.distributions: dict[str, dict[str, Distribution]] = defaultdict(dict)
+        self.why_no_density: dict[str, str | None] = {}
+        self.hand_written: list[str] = []
+        self.batches_time, self.has_loc_scale = True, False
+        self.warnings: list[str] = []
+        self._method = ""
 
-    def run(self) -> Findings:
+    def check_samplers(self) -> None:
+        """Check the prior, and all that a bootstrap filter needs."""
         with Key(3).seeded(self.model.device):
             self._check_prior()
-            reasons = [self._check_state(initial) for initial in (True, False)]
-            state_parameters = frozenset(self.parameter_reads)
-            observation = self._check_observation()
-            for initial, reason in zip((True, False), reasons):
-                self._check_proposal(initial, reason)
+            for name in ("initial", "transition"):
+                self._check_sampler(name)
+            self._check_observation()
+
+    def check_densities(self, signature: Signature, why_not_stored: dict[str, str | None]) -> None:
+        """Check the densities of the state and the proposals, now that `signature` says where draws are stored."""
+        self.signature = signature
+        with Key(4).seeded(self.model.device):
+            for name in ("initial", "transition"):
+                self.why_no_density[name] = (
+                    self.why_no_density[name] or why_not_stored[name] or self._check_density(name)
+                )
+                self._check_proposal(name)
             if not self.batches_time:
-                self._check_later_steps(reasons[1] is None)
-            why_no_partial_gaps = self._why_no_partial_gaps(observation)
-        return Findings(
-            reasons[0],
-            reasons[1],
-            self.batches_time,
-            state_parameters,
-            frozenset(self.step_reads),
-            observation,
-            why_no_partial_gaps,
-            self.has_location_and_scale,
-        )
+                self._check_later_steps()
 
     def _check_prior(self) -> None:
         def density(inputs: Inputs) -> Tensor:
@@ -99,97 +95,130 @@ class Check:
                 )
             return value[:, None]
 
-        check_independent("the prior", density, self._inputs(0))
+        check_independent("the prior", density, self._inputs("", 0))
         for name in self.model.names:
             if name not in self.parameters.sites:
-                check_independent(name, partial(derived, name=name), self._inputs(0))
+                check_independent(name, partial(derived, name=name), self._inputs("", 0))
 
-    def _check_state(self, initial: bool) -> str | None:
-        """Check `initial` or `transition`, and say why it has no density if it has none."""
-        name = "initial" if initial else "transition"
+    def _sample(self, name: str, inputs: Inputs) -> Tensor:
+        return self._bind(inputs).draw_state(_previous(name, inputs), inputs.step, _batch(inputs))
 
-        def sample(inputs: Inputs) -> Tensor:
-            return self._bind(inputs).draw_state(None if initial else inputs.previous, inputs.step, _batch(inputs))
+    def _density(self, name: str, inputs: Inputs) -> Tensor:
+        return self._bind(inputs).state_density(inputs.x, _previous(name, inputs), inputs.step)
 
-        def density(inputs: Inputs) -> Tensor:
-            return self._bind(inputs).state_density(inputs.x, None if initial else inputs.previous, inputs.step)
+    def _observation_density(self, inputs: Inputs) -> Tensor:
+        return self._bind(inputs).observation_density(inputs.y, inputs.x, inputs.step)
 
-        inputs = self._inputs(0 if initial else 1)
-        distribution = self._distribution(name, inputs) if not self.model.defines(f"sample_{name}") else None
-        self._check_pure(name, sample, inputs)
+    def _check_sampler(self, name: str) -> None:
+        sample, inputs, drawn = partial(self._sample, name), self._inputs(name, int(name != "initial")), []
+
+        def choose(distribution: Distribution, entry: str | None) -> Tensor:
+            drawn.append(distribution)
+            if entry is not None:
+                self.distributions[name][entry] = distribution
+            return draw(distribution, BATCH)
+
         with attributing_errors_to(name):
-            inputs = inputs._replace(x=sample(inputs))
-        if inputs.x.isnan().reshape(*BATCH, -1).any(-1).all():
+            x = self._bind(inputs).run(_previous(name, inputs), inputs.step, BATCH, choose)
+        for distribution in drawn:
+            self._check_arguments(name, distribution)
+        self._check_pure(name, sample, inputs)
+        if x.isnan().reshape(*BATCH, -1).any(-1).all():
             raise ModelError(f"`{name}` gives NaN for every particle. Look for a log or a root of a negative number.")
         check_independent(name, sample, inputs)
         check_own_noise(name, sample, inputs)
+        if name == "transition":
+            self.has_loc_scale = any(loc_scale(distribution) is not None for distribution in drawn)
+            self._check_over_time(name, sample, inputs, first=1)
 
+        self.why_no_density[name] = None
         if self._overrides_sampler_alone(name):
-            return f"the model overrides sample_{name} but not {name}_log_prob"
-        if distribution is not None and is_deterministic(distribution):
-            return f"`{name}` has a deterministic part"
+            self.why_no_density[name] = f"the model overrides sample_{name} but not {name}_log_prob"
+        elif any(map(is_deterministic, drawn)):
+            self.why_no_density[name] = f"`{name}` has a deterministic part"
+        elif self.model.defines(f"{name}_log_prob") or not all(map(is_library_density, drawn)):
+            self.hand_written.append(name)
+
+    def _check_density(self, name: str) -> str | None:
+        """Check the density of `initial` or `transition`, and say why there is none if that shows."""
+        density, inputs = partial(self._density, name), self._inputs(name, int(name != "initial"))
         with attributing_errors_to(name):
+            inputs = inputs._replace(x=self._sample(name, inputs))
             if is_random(density, inputs):
                 check_own_noise(name, density, inputs)
                 return f"`{name}` draws random numbers of its own"
         check_independent(name, density, inputs)
         self._check_support(name, density(inputs), inputs.x)
-        if initial:
+        if name == "initial":
             return None
-        self.has_location_and_scale = distribution is not None and loc_scale(distribution) is not None
         check_independent(name, density, inputs._replace(x=inputs.x[:, :1]))  # as in backward sampling
         self._check_over_time(name, density, inputs, first=1)
-        return self._deterministic_step(sample, density) if distribution is not None and self.batches_time else None
+        return self._deterministic_step() if self.distributions[name] and self.batches_time else None
 
-    def _check_observation(self) -> Distribution | None:
-        def density(inputs: Inputs) -> Tensor:
-            return self._bind(inputs).observation_density(inputs.y, inputs.x, inputs.step)
-
-        inputs = self._first_observed()
-        scores_itself = self.model.defines("observation_log_prob")
-        distribution = None if scores_itself else self._distribution("observation", inputs)
+    def _check_observation(self) -> None:
+        density, inputs = self._observation_density, self._first_observed()
+        if not self.model.defines("observation_log_prob"):
+            with attributing_errors_to("observation"):
+                self.distributions["observation"] = self._bind(inputs).observations(inputs.x, inputs.step)
+            for distribution in self.distributions["observation"].values():
+                self._check_arguments("observation", distribution)
         self._check_pure("observation", density, inputs)
         with attributing_errors_to("observation"):
             if is_random(density, inputs):
                 raise ModelError("`observation` draws random numbers of its own. Make that noise part of the state.")
-            if self.series.present_on_host.any() and density(inputs).isnan().all():
+            if self.series.present.any() and density(inputs).isnan().all():
                 raise ModelError(
                     "`observation` has a NaN density for every particle. Look for a zero or negative scale, or a log "
                     "or a root of a negative number."
                 )
         check_independent("observation", density, inputs)
         self._check_over_time("observation", density, inputs, first=0)
-        if self.model.defines("sample_observation") and not self._overrides_sampler_alone("observation"):
+        if self.model.defines("sample_observation"):
             with attributing_errors_to("observation"):
                 y = self._bind(inputs).draw_observation(inputs.x, inputs.step)
-                self._check_support("observation", density(inputs._replace(y=y)), y)
-        return distribution
+                if not self._overrides_sampler_alone("observation"):
+                    self._check_support("observation", density(inputs._replace(y=y)), y)
 
-    def _check_proposal(self, initial: bool, why_no_density: str | None) -> None:
-        name = "initial_proposal" if initial else "proposal"
+    def _check_proposal(self, method: str) -> None:
+        name = "initial_proposal" if method == "initial" else "proposal"
         if not self.model.defines(name):
             return
-        if why_no_density:
-            raise ModelError(f"`{name}` needs a density of the state, but {why_no_density}.")
 
         def sample(inputs: Inputs) -> Tensor:
-            previous = None if initial else inputs.previous
-            return self._bind(inputs).draw_proposal(previous, inputs.y, inputs.step, _batch(inputs))
+            return self._bind(inputs).draw_proposal(_previous(method, inputs), inputs.y, inputs.step, _batch(inputs))
 
         def correction(inputs: Inputs) -> Tensor:
-            previous = None if initial else inputs.previous
-            return self._bind(inputs).proposal_correction(inputs.x, previous, inputs.y, inputs.step)
+            return self._bind(inputs).proposal_correction(inputs.x, _previous(method, inputs), inputs.y, inputs.step)
 
-        inputs = self._inputs(0 if initial else 1)
-        if is_deterministic(self._distribution(name, inputs)):
-            raise ModelError(f"`{name}` has a deterministic part, so it cannot reach every state. Give it noise.")
-        self._check_pure(name, sample, inputs)
+        inputs, entries = self._inputs(name, int(method != "initial")), self.signature.state.entries
+        if self.why_no_density[method] and not (self.signature.state.named and self.distributions[method]):
+            raise ModelError(f"`{name}` needs a density of the state, but {self.why_no_density[method]}.")
         with attributing_errors_to(name):
-            x = sample(inputs)
-        if x.shape != inputs.x.shape:
-            raise ModelError(f"`{name}` gives states of shape {tuple(x.shape[2:])}, not {tuple(self.shapes.state)}.")
+            proposals = self._bind(inputs).proposals(_previous(method, inputs), inputs.y, inputs.step, BATCH)
+        for entry, proposal in proposals.items():
+            if entry not in (self.distributions[method] or entries):
+                raise ModelError(
+                    f"`{name}` gives {f'the entry {entry!r}' if entry else 'one distribution'}, but may give only a "
+                    f"dict of those that `{method}` returns as distributions: {list(self.distributions[method])}."
+                )
+            self._check_arguments(name, proposal)
+            if is_deterministic(proposal):
+                raise ModelError(f"`{name}` has a deterministic part, so it cannot reach every state. Give it noise.")
+            if proposal.event_shape != entries[entry].shape and len(proposal.batch_shape) <= 2:
+                shapes = tuple(proposal.event_shape), tuple(entries[entry].shape)
+                raise ModelError(
+                    f"`{name}` gives {repr(entry) if entry else 'states'} of shape {shapes[0]}, not {shapes[1]}."
+                )
+        self._check_pure(name, sample, inputs)
         check_independent(name, sample, inputs)
-        check_independent(name, correction, inputs._replace(x=x))
+        with attributing_errors_to(name):
+            inputs = inputs._replace(x=sample(inputs))
+            if is_random(correction, inputs):
+                raise ModelError(
+                    f"`{name}` replaces an entry whose distribution depends on a `step.sample` that the state does not "
+                    "hold, so its weight is not known. Return that draw as an entry of the state."
+                )
+        check_independent(name, correction, inputs)
 
     def _check_pure(self, name: str, method: Method, inputs: Inputs) -> None:
         """A method is called many times and in any order, so it may neither remember nor change what it is shown."""
@@ -201,10 +230,10 @@ class Check:
                     results.append(method(inputs).double())
             return torch.allclose(results[0], results[1], equal_nan=True)
 
-        shown = [inputs.values, inputs.y, inputs.step._t, inputs.step._previous_y, inputs.step._covariates]
-        versions = [write_count(tensor) for tensor in shown if tensor is not None]
+        shown = [inputs.values, *self.series.tensors()]
+        writes = list(map(write_count, shown))
         repeats = twice()
-        if versions != [write_count(tensor) for tensor in shown if tensor is not None]:
+        if writes != list(map(write_count, shown)):
             raise ModelError(f"`{name}` changes a parameter or the data in place. Write `a = a + b`, not `a += b`.")
         if repeats:
             return
@@ -217,86 +246,68 @@ class Check:
             )
         logger.warning("`%s` draws from another generator than torch's, so `seed` cannot repeat this fit.", name)
 
-    def _distribution(self, name: str, inputs: Inputs) -> Distribution:
-        """What the method returns, with its arguments checked."""
-        arguments = {
-            "initial": (),
-            "transition": (inputs.previous.clone(),),
-            "observation": (inputs.x.clone(),),
-            "proposal": (inputs.previous.clone(), inputs.y),
-            "initial_proposal": (inputs.y,),
-        }[name]
-        with attributing_errors_to(name):
-            distribution = self._bind(inputs).distribution(name, *arguments, inputs.step)
+    def _check_arguments(self, name: str, distribution: Distribution) -> None:
         for argument, invalid in invalid_arguments(distribution).items():
             share = float(invalid.double().mean())
-            found = f"`{name}` gives {type(distribution).__name__} an invalid `{argument}` for {share:.0%} of particles"
+            fault = f"`{name}` gives {type(distribution).__name__} an invalid `{argument}` for {share:.0%} of particles"
             cure = "Keep it in range, with `exp` or `sigmoid` for example, or narrow the prior."
             if share > _MAX_INVALID_SHARE:
-                raise ModelError(f"{found}. {cure}")
+                raise ModelError(f"{fault}. {cure}")
             if share > 0:
-                warn(f"{found}, which then count as impossible. {cure}")
-        return distribution
+                self.warnings.append(f"{fault}, which then count as impossible. {cure}")
 
-    def _check_over_time(self, name: str, density: Method, inputs: Inputs, first: int) -> None:
-        """Score several steps in one call, as for a whole path."""
-        times = first + torch.arange(BATCH[1], device=self.model.device) % (len(self.series) - first)
-        y, step = self.series.over(times)
-        step._reads = self.step_reads
+    def _check_over_time(self, name: str, method: Method, inputs: Inputs, first: int) -> None:
+        """Run several rows in one call, as for a whole path."""
+        rows = first + torch.arange(BATCH[1], device=self.model.device) % (len(self.series) - first)
+        y, step = self.series.over(rows)
+        step._reads = self.reads[name]
         path = inputs._replace(y=y, step=step)
         try:
-            together = density(path)
-            # A branch such as `if (step.t > 50).any()` gives no error, and may not be taken at these few steps.
-            branches = branches_on(step, lambda watched: density(path._replace(step=watched)))
+            together = on_fixed_noise(method, path)
+            # A branch such as `if (step.t > 50).any()` gives no error, and may not be taken at these few rows.
+            branches = branches_on(step, lambda watched: method(path._replace(step=watched)))
         except Exception:
             branches = True
         if branches:
             self.batches_time = False
             return
-        check_independent(name, density, path)
+        check_independent(name, method, path)
         with attributing_errors_to(name):
-            apart = density(path._replace(y=y[:, -1:], step=step._map(lambda tensor: tensor[:, -1:])))
-        if not torch.allclose(together[:, -1], apart[:, -1], rtol=1e-2, atol=1e-2, equal_nan=True):
-            self.batches_time = False
+            apart = on_fixed_noise(method, path._replace(y=y[:, -1:], step=step._map(lambda tensor: tensor[:, -1:])))
+        if together is not None and apart is not None:
+            same = torch.allclose(together[:, -1].double(), apart[:, -1].double(), 1e-2, 1e-2, equal_nan=True)
+            self.batches_time &= same
 
-    def _check_later_steps(self, has_density: bool) -> None:
+    def _check_later_steps(self) -> None:
         """A model that branches on the step runs other code at other times."""
-
-        def sample(inputs: Inputs) -> Tensor:
-            return self._bind(inputs).draw_state(inputs.previous, inputs.step, _batch(inputs))
-
-        def transition(inputs: Inputs) -> Tensor:
-            return self._bind(inputs).state_density(inputs.x, inputs.previous, inputs.step)
-
-        def observation(inputs: Inputs) -> Tensor:
-            return self._bind(inputs).observation_density(inputs.y, inputs.x, inputs.step)
-
         last = len(self.series) - 1
+        transition = self._sample if self.why_no_density["transition"] else self._density
         for t in sorted({*range(2, min(last, _LATER_STEPS)), *(last * (1 + part) // 4 for part in range(4))} - {0}):
-            inputs = self._inputs(t)
+            inputs = self._inputs("transition", t)
             with attributing_errors_to("transition"):
-                inputs = inputs._replace(x=sample(inputs))
-            check_independent("transition", transition if has_density else sample, inputs)
-            if self.series.present_on_host[t]:
-                check_independent("observation", observation, inputs)
+                inputs = inputs._replace(x=self._sample("transition", inputs))
+            check_independent("transition", partial(transition, "transition"), inputs)
+            if self.series.present[t]:
+                check_independent(
+                    "observation", self._observation_density, self._inputs("observation", t)._replace(x=inputs.x)
+                )
 
     def _first_observed(self) -> Inputs:
         """A series may open with a gap because the initial state, such as no cases yet, cannot be observed."""
-        t = int(self.series.present_on_host.argmax())
-        inputs = self._inputs(t)
-        if t:
-            with attributing_errors_to("transition"):
-                inputs = inputs._replace(x=self._bind(inputs).draw_state(inputs.previous, inputs.step, BATCH))
-        return inputs
+        t, x = int(self.series.present.argmax()), self.examples.x
+        inputs = self._inputs("transition", t)
+        with attributing_errors_to("transition"):
+            x = self._bind(inputs).advance(x, inputs.step, BATCH, min(int(self.series.num_substeps[t]), _LATER_STEPS))
+        return self._inputs("observation", t)._replace(x=x)
 
-    def _deterministic_step(self, sample: Method, density: Method) -> str | None:
-        """A scale may be zero at some steps only, as where a covariate that holds the time gap is."""
+    def _deterministic_step(self) -> str | None:
+        """A scale may be zero at some rows only, as where a covariate that holds the time gap is."""
         y, step = self.series.over(slice(1, _MAX_SCANNED_STEPS))
-        previous = self.examples.x[:, :1].expand(-1, y.shape[1], *self.shapes.state)
+        previous = self.examples.x[:, :1].expand(-1, y.shape[1], *self.signature.state.shape)
         inputs = Inputs(self.examples.values[:, None], previous, previous, y, step)
         with attributing_errors_to("transition"):
-            x = sample(inputs)
-            undefined = ~(density(inputs._replace(x=x)) < torch.inf) & _finite(x)
+            x = self._sample("transition", inputs)
+            undefined = ~(self._density("transition", inputs._replace(x=x)) < torch.inf) & _finite(x)
         if (always := undefined.all(0)).any():
             return f"`transition` has a deterministic part at step {1 + int(always.byte().argmax())}"
         return None
@@ -315,35 +326,20 @@ class Check:
         sampler, density = self.model.definer(f"sample_{name}"), self.model.definer(f"{name}_log_prob")
         return sampler is not None and (density is None or density > sampler)
 
-    def _why_no_partial_gaps(self, observation: Distribution | None) -> str | None:
-        if observation is not None:
-            if can_marginalise(observation):
-                return None
-            return f"single components cannot be left out of the {type(observation).__name__} in `observation`"
-        if self.shapes.observation.numel() == 1:
-            return None
-        inputs = self._inputs(int(self.series.present_on_host.argmax()))
-        mask = torch.ones_like(inputs.y, dtype=torch.bool)
-        mask.view(-1)[0] = False
-        inputs.step._mask = mask
-        try:
-            scores = [
-                self._bind(inputs).observation_density(y, inputs.x, inputs.step) for y in (inputs.y, inputs.y + ~mask)
-            ]
-        except Exception as error:
-            return f"observation_log_prob fails when one is missing ({error})"
-        if torch.allclose(scores[0], scores[1], equal_nan=True):
-            return None
-        return "observation_log_prob scores them all. Use `step.observed` there to leave out the missing ones"
-
-    def _inputs(self, t: int) -> Inputs:
+    def _inputs(self, method: str, t: int) -> Inputs:
+        """The examples at row `t`. What is read from here on counts as read by `method`."""
         y, step = self.series.at(t)
-        step._reads = self.step_reads
+        self._method, step._reads = method, self.reads[method]
         return Inputs(self.examples.values[:, None], self.examples.x, self.examples.x, y, step)
 
     def _bind(self, inputs: Inputs) -> BoundModel:
-        values = self.parameters.unflatten(inputs.values)
-        return BoundModel(self.model, values, self.shapes.state_dtype, reads=self.parameter_reads)
+        return BoundModel(
+            self.model, self.parameters.unflatten(inputs.values), self.signature, self.reads[self._method]
+        )
+
+
+def _previous(method: str, inputs: Inputs) -> Tensor | None:
+    return None if method == "initial" else inputs.previous
 
 
 def _batch(inputs: Inputs) -> tuple[int, ...]:

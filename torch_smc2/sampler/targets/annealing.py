@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torch_smc2.engines.protocol import Filtered, FilterPlan
 from torch_smc2.errors import CollapseError
-from torch_smc2.kernels import PMMH
+from torch_smc2.kernels.protocol import Target
 from torch_smc2.openmp import one_thread
 from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.state import State
+from torch_smc2.sampler.targets.protocol import TargetSequence
 
-# A cloud restarts from a conditional filter over this many states of the path. Any number is exact; more lets the cloud
-# forget the one path that it came from.
+# The reweighting filter is conditional on this many states of the path. Any number is exact; more lets it forget the
+# one path that it came from.
 _LOOK_BACK = 30
 _BLOCK_RANGE = (4, 60)
 
@@ -32,72 +33,87 @@ class _Steps:
         return _Steps(*(column[:count] for column in vars(self).values()))
 
 
-def take_in_observations(state: State, context: RunContext) -> State:
-    """Reweight by a block of observations, or up to the first that brings the ESS below its threshold."""
-    t = state.num_observations
-    stop = min(len(context.data), t + min(max(t // 2, _BLOCK_RANGE[0]), _BLOCK_RANGE[1]))
-    plan = _plan(state, context, stop)
-    values, _ = context.engine.constrain(state.position)
-    threshold = context.adaptation.ess_threshold * context.total
-    filter_cost, cost, steps = state.filter_cost, state.cost, None
-    while True:
-        found = context.engine.filter(values, plan, context.ranks.own(state.key))
-        assert found.increments is not None
-        log_weights = state.log_weights[:, None] + found.increments[:, t - plan.start :].cumsum(1)
-        # A second run repeats the first, so the device need not be read again.
-        steps = _summarise(log_weights, found, context) if steps is None else steps.head(plan.stop - t)
-        filter_cost += context.total * plan.num_particles * plan.length
-        cost += context.engine.costs.filter(context.nominal_count, plan.num_particles, plan.length)
-        taken = _steps_to_take(steps, threshold)
-        if not taken:
-            raise _collapse(context, t)
-        if t + taken == plan.stop:
-            break
-        plan = replace(plan, stop=t + taken)  # the same filters again, to draw the path where they should stop
+class DataAnnealing(TargetSequence):
+    """The targets are the posteriors given ever more observations."""
 
-    assert found.path is not None
-    log_predictive = steps.log_total.diff(prepend=steps.log_total.new_zeros(1))
-    summary = torch.cat([log_predictive[:, None], steps.mean, steps.std], -1)[None]
-    return state.succeeded_by(
-        paths=state.paths.extended(found.path, replacing=t - plan.start),
-        log_weights=log_weights[:, -1] - float(steps.log_total[-1]),
-        num_observations=plan.stop,
-        weighted=True,
-        needs_move=float(steps.ess[-1]) < threshold,
-        log_evidence=state.log_evidence + float(steps.log_total[-1]),
-        filtered=state.filtered and state.filtered.extended(summary),
-        filter_cost=filter_cost,
-        cost=cost,
-    )
+    def target(self, state: State) -> Target:
+        return Target(self.context.engine, state.num_observations)
+
+    def reweight(self, state: State) -> State:
+        """Take in a block of observations, or those up to the first that brings the ESS below its threshold."""
+        context, t = self.context, state.num_observations
+        plan = self._plan(state, min(len(context.data), t + min(max(t // 2, _BLOCK_RANGE[0]), _BLOCK_RANGE[1])))
+        values, _ = context.engine.constrain(state.position)
+        reweighting, threshold = (
+            context.engine.filter(context.reweighting_filter),
+            context.adaptation.ess_threshold * context.total,
+        )
+        filter_cost, cost, steps = state.filter_cost, state.cost, None
+        while True:
+            filtered = reweighting.run(values, plan, context.ranks.own(state.key))
+            assert filtered.increments is not None
+            gains = filtered.increments[:, t - plan.start :].cumsum(1)
+            # A second run repeats the first, so the device need not be read again.
+            steps = (
+                _summarise(state.log_weights[:, None] + gains, filtered, context)
+                if steps is None
+                else steps.head(plan.stop - t)
+            )
+            filter_cost += context.total * plan.num_particles * plan.length
+            cost += reweighting.cost(context.nominal_count, plan)
+            taken = _steps_to_take(steps, threshold)
+            if not taken:
+                raise _collapse(context, t)
+            if t + taken == plan.stop:
+                break
+            plan = replace(plan, stop=t + taken)  # the same filters again, to draw the path where they should stop
+
+        log_predictive = steps.log_total.diff(prepend=steps.log_total.new_zeros(1))
+        summary = torch.cat([log_predictive[:, None], steps.mean, steps.std], -1)[None]
+        return state.succeeded_by(
+            paths=state.paths
+            if filtered.path is None
+            else state.paths.extended(filtered.path, replacing=t - plan.start),
+            log_weights=state.log_weights + gains[:, -1] - float(steps.log_total[-1]),
+            log_likelihood=None if state.log_likelihood is None else state.log_likelihood + gains[:, -1],
+            carry=filtered.carry,
+            num_observations=plan.stop,
+            weighted=True,
+            needs_move=float(steps.ess[-1]) < threshold,
+            log_evidence=state.log_evidence + float(steps.log_total[-1]),
+            filtered=state.filtered and state.filtered.extended(summary),
+            filter_cost=filter_cost,
+            cost=cost,
+        )
+
+    def _plan(self, state: State, stop: int) -> FilterPlan:
+        """Plan the reweighting filter. A first kernel that the user named sets its size: one particle for Gibbs."""
+        first, t = self.context.tuners[0], state.num_observations
+        if self.context.exact:
+            return FilterPlan(1, stop, t, state.carry if t else None, increments=True, summaries=True, carry=True)
+        size = state.tunings[0].num_state_particles if first.marginal else 1
+        size = state.reweighting_size if self.context.settings.kernels is None or first.exact else size
+        covered, recent = min(_LOOK_BACK, t) if size > 1 else 0, state.paths.recent
+        return FilterPlan(
+            size,
+            stop,
+            t - covered,
+            before=recent[:, -covered - 1] if t > covered else None,
+            reference=recent[:, -covered:] if covered else None,
+            multinomial=first.multinomial,
+            path="traced",
+            increments=True,
+            summaries=True,
+        )
 
 
-def _plan(state: State, context: RunContext, stop: int) -> FilterPlan:
-    """The first kernel sets the cloud's size: its own for PMMH, and one particle for particle Gibbs."""
-    first = context.kernels[0]
-    size = state.tunings[0].num_state_particles if isinstance(first, PMMH) else 1
-    size = state.reweighting_size if context.settings.kernels is None else size
-    covered = min(_LOOK_BACK, state.num_observations) if size > 1 else 0
-    start, recent = state.num_observations - covered, state.paths.recent
-    return FilterPlan(
-        size,
-        stop,
-        start,
-        before=recent[:, -covered - 1] if start else None,
-        reference=recent[:, -covered:] if covered else None,
-        multinomial=isinstance(first, PMMH) and first.resampling == "multinomial",
-        path="traced",
-        increments=True,
-        summaries=True,
-    )
-
-
-def _summarise(log_weights: Tensor, found: Filtered, context: RunContext) -> _Steps:
+def _summarise(log_weights: Tensor, filtered: Filtered, context: RunContext) -> _Steps:
     """Reduce over this rank's particles on the device, then over the ranks on the host."""
-    assert found.mean is not None
-    assert found.variance is not None
+    assert filtered.mean is not None
+    assert filtered.variance is not None
     count, length = log_weights.shape
     mean, variance = (
-        moment[:, -length:].reshape(count, length, -1).double() for moment in (found.mean, found.variance)
+        moment[:, -length:].reshape(count, length, -1).double() for moment in (filtered.mean, filtered.variance)
     )
     local = _pool(log_weights, 2 * log_weights, mean, variance)
     parts = context.ranks.read(

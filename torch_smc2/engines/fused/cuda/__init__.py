@@ -4,10 +4,11 @@ from functools import cache, partial
 
 import torch
 
-from torch_smc2.engines.fused.backend import Loader, Unavailable
+from torch_smc2.engines.fused.backend import Loader
 from torch_smc2.engines.fused.cuda.gpu import open_gpu
 from torch_smc2.engines.fused.cuda.module import load
 from torch_smc2.engines.fused.cuda.self_check import find_fault
+from torch_smc2.engines.protocol import Unavailable
 
 
 def checked_loader(device: torch.device, dtype: torch.dtype) -> Loader:

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from torch_smc2.engines.fused.backend import Unavailable
+from torch_smc2.engines.protocol import Unavailable
 from torch_smc2.errors import SMC2Error
 
 _INSTALL = "Install torch-smc2[cuda], or torch-smc2[cuda12] beside a torch that is built for CUDA 12."

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 
 from torch_smc2.engines.fused import cache
-from torch_smc2.engines.fused.backend import Unavailable, headers, translation_unit
+from torch_smc2.engines.fused.backend import headers, translation_unit
 from torch_smc2.engines.fused.cuda.bindings import bindings, call
+from torch_smc2.engines.protocol import Unavailable
 
 # The templates spell out each fused multiply-add, so that every target rounds alike.
 FLAGS = ("--std=c++17", "--fmad=false")

@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 
-from torch_smc2.engines.fused.backend import Unavailable
 from torch_smc2.engines.fused.cuda.bindings import CudaError, bindings, call
 from torch_smc2.engines.fused.cuda.compilation import fetch_image, nvrtc_version, target_for
-from torch_smc2.engines.protocol import free_memory
+from torch_smc2.engines.protocol import Unavailable, free_memory
 
 # What torch calls stream 0. The bindings can be configured to read 0 as another stream.
 _LEGACY_STREAM = 1

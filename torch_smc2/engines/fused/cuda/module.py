@@ -9,10 +9,11 @@ from typing import Any
 import torch
 
 from torch_smc2.engines.fused.arguments import FilterArguments, PathArguments, PriorArguments
-from torch_smc2.engines.fused.backend import Job, Module, Unavailable
+from torch_smc2.engines.fused.backend import Job, Module
 from torch_smc2.engines.fused.cuda.bindings import CudaError
 from torch_smc2.engines.fused.cuda.compilation import grid_unit
 from torch_smc2.engines.fused.cuda.gpu import Gpu
+from torch_smc2.engines.protocol import Unavailable
 
 ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
     "filter.h": {"smc_filter": FilterArguments, "smc_prior": PriorArguments},

@@ -60,7 +60,8 @@ def find_fault(loader: Loader, device: torch.device, dtype: torch.dtype) -> str 
         with isolated():
             on_host, data = prepare(_RandomWalk(), read_data(_Y, None), dtype, _CPU)
             model = on_host.on(FrozenModel(_RandomWalk(), dtype, device))
-            engine = FusedEngine(model, model.series(data), densities=True, loader=loader)
+            engine = FusedEngine(model, model.series(data), loader)
+            engine.prepare(["bootstrap"], densities=True, priors=True)
             reference = TensorEngine(on_host, on_host.series(data))
             findings = [*_check_densities(engine, reference), *_check_filters(engine)]
     except torch.OutOfMemoryError:
@@ -97,7 +98,7 @@ def _check_filters(engine: Engine) -> _Findings:
 
     def run(plan: FilterPlan) -> tuple[Tensor, Tensor]:
         """Each filter's likelihood over the true one, and statistics of its path with posterior mean 0."""
-        found = engine.filter(values, plan, Key(5))
+        found = engine.filter().run(values, plan, Key(5))
         assert found.path is not None
         deviation = found.path.to(_CPU, torch.float64) - mean
         statistics = torch.cat([deviation, deviation.square() - covariance.diagonal()], -1)

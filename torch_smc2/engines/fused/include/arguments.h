@@ -40,6 +40,8 @@ struct PriorArguments {
   const Scalar* position;
   Scalar* values;
   double* log_prior;
+  const Scalar* cotangent;  // in the values; if given, only the gradient is computed
+  Scalar* gradient;
 };
 
 struct PathArguments {
@@ -56,7 +58,7 @@ struct PathArguments {
   Scalar* moved_path;
 };
 
-// The first column of a row of data.
+// The first column of a row of data. The second is the number of transitions that lead to it.
 enum Presence { kMissing, kObserved, kPartlyObserved };
 
 }  // namespace smc

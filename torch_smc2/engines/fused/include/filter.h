@@ -1,4 +1,4 @@
-// The particle filter, for any generated Model: ordinary or conditional, bootstrap or guided, at any temperature.
+// The bootstrap filter, for any generated Model: ordinary or conditional, with its proposal, at any temperature.
 //
 // Each pass over the particles is a loop of its own. That keeps the loops short enough for their values to stay in
 // registers, and compiles each of the model's functions once.
@@ -7,32 +7,9 @@
 #include "entry.h"
 #include "history.h"
 #include "resampling.h"
+#include "weights.h"
 
 namespace smc {
-
-struct Totals {
-  Real top, sum, squares;  // of the log-weights, and of the weights over exp(top)
-};
-
-// Writes the weights over the largest. A filter with none left gets all zeros.
-SMC_FN Totals exponentiate(const Team& team, const Real* log_weights, Real* weights, int size, Real top) {
-  constexpr int kRun = 256 * kTeam;  // summing in runs keeps float32 accurate in a large filter
-  top = team.largest(top);
-  top = select(top > -kInfinity, top, Real{});
-  Real sum = {}, squares = splat(kSmallestNormal);  // subnormal results are slow on some CPUs
-  for (int start = 0; start < size; start += kRun) {
-    Real run = {};
-    for (int i = start + team.rank, stop = size - start < kRun ? size : start + kRun; i < stop; i += kTeam) {
-      Real weight = weights[i] = exp_weight(log_weights[i] - top);
-      run += weight, squares = fma(weight, weight, squares);
-    }
-    sum += run;
-  }
-  return {top, team.sum(sum), team.sum(squares)};
-}
-
-// A log-weight of NaN or +inf counts as weight 0.
-SMC_FN Real sound(Real log_weight) { return select(log_weight < kInfinity, log_weight, splat(-kInfinity)); }
 
 struct NoObservation {
   SMC_FN void at(const Scalar*) {}
@@ -142,7 +119,9 @@ template <class Model> class Filter {
     int presence = arguments.temperature > 0 ? int(row(step)[0]) : int(kMissing);
     bool initial = arguments.start + step == 0;
     bool has_proposal = initial ? Model::kHasInitialProposal : Model::kHasProposal;
-    bool guided = has_proposal && presence != kMissing && arguments.guided;
+    int substeps = Model::kHasSubsteps ? int(row(step)[1]) : !initial;
+    // A proposal has a weight only where one draw leads to the row.
+    bool guided = has_proposal && presence != kMissing && arguments.guided && substeps == !initial;
 
     if (Model::kHasInitialProposal && guided && initial) {
       draw(bound<typename Model::ProposeInitial>(), step, previous);
@@ -150,10 +129,10 @@ template <class Model> class Filter {
     } else if (Model::kHasProposal && guided) {
       draw(propose, step, previous);
       reweight(correct, step, previous, 1);
-    } else if (initial) {
-      draw(bound<typename Model::DrawInitial>(), step, previous);
     } else {
-      draw(draw_transition, step, previous);
+      if (initial) draw(bound<typename Model::DrawInitial>(), step, previous);
+      for (int substep = 0; substep < substeps; ++substep)
+        draw(draw_transition, step, initial || substep ? history.states(step) : previous, substep);
     }
 
     Scalar temperature = Scalar(arguments.temperature);
@@ -164,8 +143,8 @@ template <class Model> class Filter {
   }
 
   // Functions and the generator are copied, since the compiler must assume that a store may change a member.
-  template <class Draw> SMC_FN void draw(Draw function, Count step, const Real* previous) {
-    function.at(row(step));
+  template <class Draw> SMC_FN void draw(Draw function, Count step, const Real* previous, int substep = 0) {
+    function.at(row(step), substep);
     Random generator = random;
     Real* states = history.states(step);
     // A whole history outgrows the cache, so the next step's part is fetched while this one computes.
@@ -225,39 +204,90 @@ template <class Model> class Filter {
 
   SMC_FN void draw_path(const Totals& totals) {
     auto density = bound<typename Model::TransitionDensity>();
+    auto replay = bound<typename Model::Replay>();
+    bool backward = Model::kMemory > 0 && arguments.backward, replays = Model::kMemory > 1 && backward;
+    Real* chosen = tile.claim(replays ? length * kState : 0);
     Mask dead = invert(totals.sum > 0);
     Int slot = pick(team, weights, size, totals.sum, team.first(random.uniform()));
     team.sync();
     for (Count step = length - 1; !tile.cancelled(); --step) {
       Reals<kState> x;
-      for (int c = 0; c < kState; ++c) {
-        x[c] = gather(history.states(step) + Count(c) * size, slot);
-        Real kept = step < covered && any(dead) ? select(dead, reference(step, c), x[c]) : x[c];
-        tile.store(arguments.path, length * kState, step * kState + c, kept);
-      }
-      if (step == 0) return;
-      if (Model::kHasDensity && arguments.backward) slot = step_back(density, step, x, slot);
-      else slot = history.ancestor(step, slot);
+      for (int c = 0; c < kState; ++c) x[c] = gather(history.states(step) + Count(c) * size, slot);
+      if (!replays) store(step, x, dead);
+      else if (team.rank == 0) for (int c = 0; c < kState; ++c) chosen[step * kState + c] = x[c];
+      if (replays) team.sync();
+      if (step == 0) break;
+      slot = history.ancestor(step, slot);
+      if (!backward) continue;
+      if (replays) score_by_replay(replay, step, chosen + step * kState);
+      else score(density, step, x);
+      slot = step_back(slot);
+    }
+    if (replays && !tile.cancelled()) store_replayed(replay, chosen, dead);
+  }
+
+  SMC_FN void store(Count step, const Real* x, Mask dead) const {
+    for (int c = 0; c < kState; ++c) {
+      Real kept = step < covered && any(dead) ? select(dead, reference(step, c), x[c]) : x[c];
+      tile.store(arguments.path, length * kState, step * kState + c, kept);
     }
   }
 
-  // Picks among the particles of the step before, by their weight times their density of moving to x.
-  template <class Density> SMC_FN Int step_back(Density function, Count step, const Real* x, Int slot) {
+  // The chosen states have new predecessors, so the entries that are computed from those are computed again.
+  template <class Replay> SMC_FN void store_replayed(Replay replay, const Real* chosen, Mask dead) {
+    Reals<kState> x;
+    Real out[1 + kState];
+    for (Count step = 0; step < length; ++step) {
+      if (step) replay.at(row(step)), replay(chosen + step * kState, x, out, random);
+      for (int c = 0; c < kState; ++c) x[c] = step ? out[1 + c] : chosen[c];
+      store(step, x, dead);
+    }
+  }
+
+  // Writes the log-weights of backward sampling: each particle's own, times its density of moving to x.
+  template <class Density> SMC_FN void score(Density function, Count step, const Real* x) {
     function.at(row(step));
     const Real *states = history.states(step - 1), *filtered = history.log_weights(step - 1);
-    Real *log_weights = weights, top = splat(-kInfinity);
+    Real* log_weights = weights;
     for (int i = team.rank, n = size; i < n; i += kTeam) {
       Reals<kState> from;
       for (Count c = 0; c < kState; ++c) from[c] = states[c * n + i];
       Real term;
       function(x, from, &term, random);
-      top = max(top, log_weights[i] = sound(filtered[i] + term));
+      log_weights[i] = filtered[i] + term;
     }
-    Real total = exponentiate(team, log_weights, weights, size, top).sum;
-    Int chosen = pick(team, weights, size, total, team.first(random.uniform()));
-    // Where the density underflows for every particle, the ancestor is the only choice known to be sound.
-    Mask failed = invert(total > 0);
-    return any(failed) ? select(failed, history.ancestor(step, slot), chosen) : chosen;
+  }
+
+  // The same where a state lingers in later ones: each particle runs on with the draws `held` until it is forgotten.
+  template <class Replay> SMC_FN void score_by_replay(Replay replay, Count step, const Real* held) {
+    for (int i = team.rank; i < size; i += kTeam) weights[i] = history.log_weights(step - 1)[i];
+    for (Count ahead = 0; ahead < Model::kMemory && step + ahead < length; ++ahead) {
+      const Scalar* data = row(step + ahead);
+      const Real* states = ahead ? parents_states : history.states(step - 1);
+      int presence = arguments.temperature > 0 && ahead < Model::kMemory - 1 ? int(data[0]) : int(kMissing);
+      replay.at(data), observe.at(data), observe_partial.at(data);
+      for (int i = team.rank, n = size; i < n; i += kTeam) {
+        Reals<kState> from;
+        Real out[1 + kState], seen = {};
+        for (Count c = 0; c < kState; ++c) from[c] = states[c * n + i];
+        replay(held + ahead * kState, from, out, random);
+        if (presence == kObserved) observe(out + 1, from, &seen, random);
+        if (Model::kHasPartial && presence == kPartlyObserved) observe_partial(out + 1, from, &seen, random);
+        for (Count c = 0; c < kState; ++c) parents_states[c * n + i] = out[1 + c];
+        weights[i] += fma(splat(Scalar(arguments.temperature)), seen, out[0]);
+      }
+    }
+  }
+
+  // Picks by those log-weights. A step with no density, as at a zero scale, could have come from its ancestor alone.
+  SMC_FN Int step_back(Int ancestor) {
+    Real top = splat(-kInfinity);
+    for (int i = team.rank, n = size; i < n; i += kTeam) top = max(top, weights[i] = sound(weights[i]));
+    team.sync();
+    Mask has_density = gather(weights, ancestor) > -kInfinity;
+    team.sync();
+    Real total = exponentiate(team, weights, weights, size, top).sum;
+    return select(has_density, pick(team, weights, size, total, team.first(random.uniform())), ancestor);
   }
 };
 
@@ -265,19 +295,6 @@ template <class Model> SMC_FN void run_filter(const FilterArguments& arguments, 
   Filter<Model>(arguments, tile).run();
 }
 
-template <class Model> SMC_FN void run_prior(const PriorArguments& arguments, Tile& tile) {
-  Reals<Model::kDimension> position;
-  Real out[1 + Model::kValues] = {};
-  for (int i = 0; i < Model::kDimension; ++i) position[i] = tile.load(arguments.position, Model::kDimension, i);
-  Random unused = tile.random(0);
-  typename Model::Prior prior;
-  prior.bind(position, tile.batch.table), prior.at(tile.batch.rows);
-  prior(position, position, out, unused);
-  tile.store(arguments.log_prior, 1, 0, out[0]);
-  for (int i = 0; i < Model::kValues; ++i) tile.store(arguments.values, Model::kValues, i, out[1 + i]);
-}
-
 }  // namespace smc
 
 SMC_ENTRY(smc_filter, FilterArguments, smc::run_filter<smc::Model>)
-SMC_ENTRY(smc_prior, PriorArguments, smc::run_prior<smc::Model>)

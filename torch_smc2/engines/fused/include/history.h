@@ -5,7 +5,7 @@
 
 namespace smc {
 
-// Steps count from the filter's start. scratch_size in arguments.py adds up the same arrays.
+// Steps count from the filter's start. scratch_size in bootstrap.py adds up the same arrays.
 template <int kState> struct History {
   int size;
   bool whole, with_weights;

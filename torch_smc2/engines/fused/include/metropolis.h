@@ -5,8 +5,9 @@
 
 namespace smc {
 
-SMC_FN Real accept_probability(Wide log_target, Real log_ratio) {
-  return select(is_finite(narrow(log_target)) & (log_ratio == log_ratio), exp(min(log_ratio, Real{})), Real{});
+// A path with no density at either position, as at a zero scale, stays.
+SMC_FN Real accept_probability(Real log_ratio) {
+  return select(is_finite(log_ratio), exp(min(log_ratio, Real{})), Real{});
 }
 
 // to = from + size * scale @ step

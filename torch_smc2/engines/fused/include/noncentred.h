@@ -1,4 +1,4 @@
-// Random-walk updates of the parameters that hold the path's noise fixed, as in engines/noncentred.py.
+// Random-walk updates of the parameters that hold the path's noise fixed, as in tensor/noncentred.py.
 //
 // Each state follows from the one before, so there is nothing for a team to share.
 #pragma once
@@ -32,18 +32,18 @@ template <class Model> class FollowedPath {
     prior.at(tile.batch.rows), prior(position, position, constrained, unused);
     const Real* values = constrained + 1;
 
-    auto initial_frame = bound<typename Model::InitialFrame>(values);
-    auto initial = bound<typename Model::InitialDensity>(values);
-    auto frame = bound<typename Model::Frame>(values);
-    auto transition = bound<typename Model::TransitionDensity>(values);
+    auto initial_to_noise = bound<typename Model::InitialToNoise>(values);
+    auto to_noise = bound<typename Model::ToNoise>(values);
+    auto initial_from_noise = bound<typename Model::InitialFromNoise>(values);
+    auto from_noise = bound<typename Model::FromNoise>(values);
     auto observe = bound<typename Model::Observe>(values);
     auto observe_partial = bound<typename Model::ObservePartial>(values);
     Wide total = widen(constrained[0]);
     Reals<kState> x = {};
     for (Count t = 0; t < length; ++t) {
       const Scalar* row = tile.batch.rows + t * Model::kRow;
-      Real term = t ? follow(frame, transition, t, x, measures, keeps)
-                    : follow(initial_frame, initial, t, x, measures, keeps);
+      Real term = measures ? (t ? measure(to_noise, t, x) : measure(initial_to_noise, t, x))
+                           : (t ? follow(from_noise, t, x, keeps) : follow(initial_from_noise, t, x, keeps));
       Real seen = {};
       if (temperature > 0 && row[0] == Scalar(kObserved)) observe.at(row), observe(x, x, &seen, unused);
       if (Model::kHasPartial && temperature > 0 && row[0] == Scalar(kPartlyObserved))
@@ -70,21 +70,19 @@ template <class Model> class FollowedPath {
     return function;
   }
 
-  // Moves x on to step t. Returns its log-density plus the log of the Jacobian from its noise.
-  template <class Frame, class Density>
-  SMC_FN Real follow(Frame& frame, Density& density, Count t, Real* x, bool measures, Mask keeps) {
-    const Scalar* row = tile.batch.rows + t * Model::kRow;
-    Real framed[2 * kState + 1], term;  // the locations, the scales, and the log of their product
-    Reals<kState> previous;
-    for (int c = 0; c < kState; ++c) previous[c] = x[c];
-    frame.at(row), frame(previous, previous, framed, unused);
-    for (int c = 0; c < kState; ++c) {
-      Count i = t * kState + c;
-      if (measures) x[c] = path[i], noise[i] = (x[c] - framed[c]) / framed[kState + c];
-      else x[c] = fma(framed[kState + c], noise[i], framed[c]), path[i] = select(keeps, x[c], path[i]);
-    }
-    density.at(row), density(x, previous, &term, unused);
-    return term + framed[2 * kState];
+  // Both move x on to step t, and return the log-density of its noise.
+  template <class ToNoise> SMC_FN Real measure(ToNoise& function, Count t, Real* x) {
+    Real out[1 + kState];
+    function.at(tile.batch.rows + t * Model::kRow), function(path + t * kState, x, out, unused);
+    for (int c = 0; c < kState; ++c) x[c] = path[t * kState + c], noise[t * kState + c] = out[1 + c];
+    return out[0];
+  }
+
+  template <class FromNoise> SMC_FN Real follow(FromNoise& function, Count t, Real* x, Mask keeps) {
+    Real out[1 + kState];
+    function.at(tile.batch.rows + t * Model::kRow), function(noise + t * kState, x, out, unused);
+    for (int c = 0; c < kState; ++c) x[c] = out[1 + c], path[t * kState + c] = select(keeps, x[c], path[t * kState + c]);
+    return out[0];
   }
 };
 
@@ -105,9 +103,9 @@ SMC_FN void run_noncentred(const PathArguments& arguments, Tile& tile) {
     if (last) break;
     Mask accepted = splat_mask(true);
     if (round > 0) {
-      Real chance = accept_probability(score, narrow(score - log_target));
-      accepted = random.uniform() < chance;
-      acceptance += chance / Scalar(arguments.steps), moved = moved | accepted;
+      Real accept_prob = accept_probability(narrow(score - log_target));
+      accepted = random.uniform() < accept_prob;
+      acceptance += accept_prob / Scalar(arguments.steps), moved = moved | accepted;
     }
     log_target = select_wide(accepted, score, log_target);
 

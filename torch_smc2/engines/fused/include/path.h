@@ -89,7 +89,7 @@ template <class Model> class PathDensity {
   }
 };
 
-// In standard deviations of the noise, as in engines/langevin.py.
+// In standard deviations of the noise, as in tensor/langevin.py.
 constexpr Scalar kMaxDrift = 4;
 
 // Adds half a gradient step, in the coordinates of the noise, to `step`, and returns its squared length.
@@ -132,9 +132,9 @@ SMC_FN void run_path(const PathArguments& arguments, Tile& tile) {
       Count block = (round - 1) % arguments.blocks;
       Real squared_back = add_drift<kSize>(step, point.gradient, arguments.scales + block * kSize * kSize, size);
       Real log_ratio = narrow(proposed - log_target) + (squared_noise - squared_back) / 2;
-      Real chance = accept_probability(proposed, log_ratio);
-      accepted = random.uniform() < chance;
-      acceptance[block] += chance / Scalar(arguments.steps);
+      Real accept_prob = accept_probability(log_ratio);
+      accepted = random.uniform() < accept_prob;
+      acceptance[block] += accept_prob / Scalar(arguments.steps);
     }
     for (int i = 0; i < kSize; ++i) {
       position[i] = round ? select(accepted, point.position[i], position[i]) : point.position[i];

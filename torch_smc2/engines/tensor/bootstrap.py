@@ -1,19 +1,42 @@
-"""A batch of particle filters in torch operations. Off the CPU, nothing in the time loop waits for the device."""
+"""The bootstrap filter in torch operations: ordinary or conditional, with the model's proposal if it has one."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torch_smc2.engines.protocol import GUIDING_TEMPERATURE, Filtered, FilterPlan
+from torch_smc2.engines.protocol import GUIDING_TEMPERATURE, Engine, Filter, Filtered, FilterPlan, history_bytes
 from torch_smc2.engines.tensor import resampling
+from torch_smc2.engines.tensor.chunking import run_in_chunks
 from torch_smc2.engines.tensor.history import History
 from torch_smc2.model.binding import BoundModel
-from torch_smc2.model.step import Series
+from torch_smc2.model.series import Series
+from torch_smc2.model.spec import ModelSpec
+from torch_smc2.randomness import Key
 from torch_smc2.weights import along_rows, without_nan
 
+# Short plans are chunked as if they had this length, so that they draw the same numbers wherever they stop.
+_SHORT_PLAN = 128
 
-def run_filters(bound: BoundModel, series: Series, count: int, plan: FilterPlan) -> Filtered:
+
+class BootstrapFilter(Filter):
+    name = "bootstrap"
+
+    def __init__(self, engine: Engine) -> None:
+        self.model, self.series, self.costs = engine.model, engine.series, engine.costs
+
+    def run(self, values: Tensor, plan: FilterPlan, key: Key) -> Filtered:
+        def run_chunk(values: Tensor, plan: FilterPlan) -> Filtered:
+            return run_filters(self.model.bind(values), self.series, len(values), plan, self.model.spec)
+
+        kept_steps = max(plan.length, _SHORT_PLAN) if plan.path else _SHORT_PLAN
+        return run_in_chunks(run_chunk, values, plan, key, history_bytes(self.model, plan.num_particles, kept_steps))
+
+    def cost(self, count: int, plan: FilterPlan) -> float:
+        return self.costs.filter(count, plan.num_particles, plan.length, plan.path == "backward")
+
+
+def run_filters(bound: BoundModel, series: Series, count: int, plan: FilterPlan, spec: ModelSpec) -> Filtered:
     """Run `count` filters, drawing from torch's global generator."""
     size, dtype, device = plan.num_particles, bound.model.dtype, bound.model.device
     x = None if plan.before is None else plan.before[:, None].expand(count, size, *plan.before.shape[1:])
@@ -21,7 +44,7 @@ def run_filters(bound: BoundModel, series: Series, count: int, plan: FilterPlan)
     weights, ess = log_weights.exp(), torch.full((count,), size, dtype=dtype, device=device)
     ancestors = unmoved = torch.arange(size, device=device).expand(count, size)
     log_likelihood = torch.zeros(count, dtype=torch.float64, device=device)
-    history = History(plan.start, plan.path == "backward")
+    history = History(plan, spec)
     increments, summaries = [], []
 
     for t in range(plan.start, plan.stop):
@@ -60,10 +83,12 @@ def _advance(
     """Move the particles to step `t` and weight them."""
     y, step = series.at(t)
     batch = tuple(log_weights.shape)
-    observed = series.present_on_host[t] and plan.temperature > 0
-    guided = observed and plan.temperature > GUIDING_TEMPERATURE and bound.has_proposal(initial=previous is None)
+    observed, num_substeps = series.present[t] and plan.temperature > 0, int(series.num_substeps[t])
+    # A proposal has a weight only where one draw leads to the row.
+    guided = observed and plan.temperature > GUIDING_TEMPERATURE and num_substeps == (previous is not None)
+    guided = guided and bound.has_proposal(initial=previous is None)
 
-    x = bound.draw_proposal(previous, y, step, batch) if guided else bound.draw_state(previous, step, batch)
+    x = bound.draw_proposal(previous, y, step, batch) if guided else bound.advance(previous, step, batch, num_substeps)
     if plan.reference is not None and t < plan.reference_stop:
         x = torch.cat([plan.reference[:, t - plan.start, None], x[:, 1:]], 1)
     if guided:
