@@ -16,11 +16,12 @@ from torch_smc2.engines.fused.cuda.gpu import Gpu
 from torch_smc2.engines.protocol import Unavailable
 
 ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
-    "filter.h": {"smc_filter": FilterArguments, "smc_prior": PriorArguments},
+    "filter.h": {"smc_filter": FilterArguments},
+    "prior.h": {"smc_prior": PriorArguments},
     "path.h": {"smc_path": PathArguments},
     "noncentred.h": {"smc_noncentred": PathArguments},
 }
-TEAMS = {"filter.h": (1, 8, 32), "path.h": (8, 32), "noncentred.h": (1,)}
+TEAMS = {"filter.h": (1, 8, 32), "prior.h": (1,), "path.h": (8, 32), "noncentred.h": (1,)}
 # The most particles or steps that a team takes where there is a larger one.
 _WIDEST = {1: 1, 8: 24}
 
