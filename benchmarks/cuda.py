@@ -67,9 +67,9 @@ def time_filters(y: Tensor, count: int, size: int, gibbs: bool, name: str, devic
         engine = open_engine(name, model, model.series(data), densities=False)
         values = torch.tensor([POINT[site] for site in model.parameters.sites], device=device).repeat(count, 1)
         reference = torch.zeros(count, len(y), device=device) if gibbs else None
-        engine.filter(values, FilterPlan(size, 2), Key(0))  # the first call of a kernel is slower
+        engine.filter().run(values, FilterPlan(size, 2), Key(0))  # the first call of a kernel is slower
         plan = FilterPlan(size, len(y), reference=reference, path="backward" if gibbs else None)
-        return seconds(lambda: engine.filter(values, plan, Key(0)), device)
+        return seconds(lambda: engine.filter().run(values, plan, Key(0)), device)
 
 
 def time_fit(y: Tensor, particles: int, name: str, device: torch.device) -> float:

@@ -29,9 +29,6 @@ def engine_name(request):
 
 @pytest.fixture(params=list(ENGINE_FACTORIES.values()), ids=list(ENGINE_FACTORIES))
 def make_engine(request, device):
-    """Builds each engine in turn. Only the two of the library follow `--device`; emulated ones stay on the CPU.
-
-    Pass `densities=False` to spare the compilation of the path density.
-    """
+    """Builds each engine in turn. Only the two of the library follow `--device`; emulated ones stay on the CPU."""
     native = any(request.param is ENGINE_FACTORIES[name].values[0] for name in ("tensor", "fused"))
     return Maker(request.param, device) if native else Maker(request.param, emulated=True)

@@ -31,17 +31,20 @@ def main():
 
     def load(model_source, algorithm, dtype):
         entries = tuple(module.ENTRIES[algorithm])
-        sources.update(dict.fromkeys(entries, (grid_unit(model_source, algorithm, dtype, TEAM), entries)))
+        team = max(module.TEAMS[algorithm])
+        sources.update(dict.fromkeys(entries, (grid_unit(model_source, algorithm, dtype, team), entries)))
         return module.load(gpu, model_source, algorithm, dtype)
 
     def open_engine(name):
-        return factories.build(lambda *given: FusedEngine(*given[:2], densities=True, loader=load), *case(name))
+        engine = factories.build(lambda *given: FusedEngine(*given, load), *case(name))
+        engine.prepare(["bootstrap"], densities=False, priors=False)
+        return engine
 
     ctypes.c_void_p.in_dll(driver, "run").value = ctypes.cast(run, ctypes.c_void_p).value
     version, last_stream = ctypes.c_int.in_dll(driver, "version"), ctypes.c_void_p.in_dll(driver, "last_stream")
     stream = mock.Mock(cuda_stream=STREAM)
     torch.cuda.current_stream = lambda device: stream
-    module.TEAMS.update(dict.fromkeys(module.TEAMS, (TEAM,)))
+    module.TEAMS.update({name: (TEAM,) for name, teams in module.TEAMS.items() if TEAM in teams})
 
     with simulated_cuda(None):
         gpu = open_gpu(torch.device("cuda", 3))

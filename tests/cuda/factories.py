@@ -7,8 +7,8 @@ from torch_smc2.engines.fused import FusedEngine
 
 
 def teams_of(size):
-    def factory(model, series, densities):
-        return FusedEngine(model, series, densities=densities, loader=EmulatedGpu().loader(size))
+    def factory(model, series):
+        return FusedEngine(model, series, EmulatedGpu().loader(size))
 
     return factory
 

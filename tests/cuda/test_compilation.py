@@ -7,13 +7,15 @@ import pytest
 import torch
 
 from tests.cuda.cases import NAMES, case
-from tests.engines.factories import build, tensor
-from torch_smc2.engines.fused import arguments
+from tests.engines.factories import build
+from torch_smc2.engines.choice import why_not_filter
+from torch_smc2.engines.fused import FusedEngine, arguments
 from torch_smc2.engines.fused.cuda import compilation
 from torch_smc2.engines.fused.cuda.compilation import compile_source, fetch_image, grid_unit, target_for
 from torch_smc2.engines.fused.cuda.module import ENTRIES, TEAMS
-from torch_smc2.engines.fused.programs import filter_program, noncentred_program, path_program
+from torch_smc2.engines.fused.densities import noncentred_program, path_program, prior_program
 from torch_smc2.engines.protocol import Unavailable
+from torch_smc2.model.spec import Capability
 
 pytest.importorskip("cuda.bindings.nvrtc")
 pytestmark = pytest.mark.cuda
@@ -37,21 +39,21 @@ USAGE = re.compile(
     ids=str,
 )
 def test_every_model_compiles(name, target, dtype):
-    engine = build(tensor, *case(name), dtype, torch.device("cpu"))
-    programs = {"filter.h": filter_program}
-    programs |= {"path.h": path_program} if engine.model.has_density else {}
-    programs |= {"noncentred.h": noncentred_program} if engine.model.has_loc_scale else {}
+    engine = build(FusedEngine, *case(name), dtype, torch.device("cpu"))
+    spec = engine.model.spec
+    writers = [kind.writer for name, kind in engine.filters.items() if why_not_filter(name, spec) is None]
+    writers += [prior_program, *[path_program, noncentred_program] * spec.can(Capability.DRAW_DENSITY)]
     # Where there is a driver, NVRTC keeps a cache of its own, and a hit would print nothing.
     flags, report = ["--ptxas-options=-v", *["--no-cache"] * (compilation.nvrtc_version() >= (12, 9))], []
-    for algorithm, program in programs.items():
-        source = program(engine.model, engine.series).source
+    for program in map(engine.launcher.program, writers):
+        algorithm, source = program.header, program.source
         for team in TEAMS[algorithm]:
             image, log = compile_source(grid_unit(source, algorithm, dtype, team), target, *flags)
             assert image.startswith(ELF)
             assert "warning" not in log
             usage = {entry: numbers for entry, *numbers in USAGE.findall(log)}
             assert set(usage) == set(ENTRIES[algorithm])
-            stack, spilled, registers = usage[f"smc_{algorithm[:-2]}"]
+            stack, spilled, registers = next(iter(usage.values()))
             report.append(f"{algorithm[:-2]}/{team}: {registers} registers, {spilled} B spilled, {stack} B stack")
     print(f"\n{name} {target} {dtype} | {' | '.join(report)}")
 

@@ -22,7 +22,7 @@ from torch_smc2.engines.protocol import FilterPlan
 from torch_smc2.engines.tensor import TensorEngine
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.frozen import FrozenModel
-from torch_smc2.model.step import Series
+from torch_smc2.model.series import FIELDS
 from torch_smc2.randomness import Key
 
 pytestmark = pytest.mark.cuda
@@ -51,12 +51,15 @@ def test_the_time_loop_stays_on_the_device(kind):
     model, y, covariates = example(kind, length=3)
     on_host = build(tensor, model, y, covariates)
     prepared = on_host.model.on(FrozenModel(model, on_host.model.dtype, META))
-    members = (value.to(META) if isinstance(value, torch.Tensor) else value for value in vars(on_host.series).values())
-    engine, values = TensorEngine(prepared, Series(*members)), prepared.examples.values
+    engine, values = TensorEngine(prepared, prepared.series(on_host.series.data)), prepared.examples.values
+    for field in (*FIELDS, "mask"):
+        engine.series.get(field)  # uploaded once, when first read
     with isolated(), OnlyMeta():
-        path = engine.filter(values, FilterPlan(7, 3, path="traced", increments=True, summaries=True), Key(0)).path
-        engine.filter(values, FilterPlan(7, 3, reference=path, multinomial=True, path="backward"), Key(0))
-        engine.filter(values, FilterPlan(7, 3, 1, path[:, 0], path[:, 1:2], temperature=0.3), Key(0))
+        path = (
+            engine.filter().run(values, FilterPlan(7, 3, path="traced", increments=True, summaries=True), Key(0)).path
+        )
+        engine.filter().run(values, FilterPlan(7, 3, reference=path, multinomial=True, path="backward"), Key(0))
+        engine.filter().run(values, FilterPlan(7, 3, 1, path[:, 0], path[:, 1:2], temperature=0.3), Key(0))
 
 
 def test_the_simulation_has_cudas_rules():

@@ -16,19 +16,22 @@ from torch_smc2.engines.fused.backend import headers
 from torch_smc2.engines.fused.cuda import module
 from torch_smc2.engines.fused.cuda.self_check import find_fault
 from torch_smc2.engines.protocol import FilterPlan, LangevinPlan
+from torch_smc2.model.spec import Capability
 from torch_smc2.randomness import Key
 
 pytestmark = pytest.mark.cuda
 slow = pytest.mark.slow
 CPU = torch.device("cpu")
-BARRIERS = [(name, found.start()) for name, text in headers().items() for found in re.finditer(r"\.sync\(\);", text)]
+# The headers of the bootstrap filter and of path densities. Other algorithms' barriers are tested with them.
+BARRIERS = [
+    (name, match.start())
+    for name in ("filter.h", "path.h", "resampling.h", "weights.h")
+    for match in re.finditer(r"\.sync\(\);", headers()[name])
+]
 
 
 def engine_on(gpu, name="scalar", team=None, dtype=None):
-    def factory(model, series, densities):
-        return FusedEngine(model, series, densities=densities, loader=gpu.loader(team))
-
-    return build(factory, *case(name), dtype, CPU, densities=True)
+    return build(lambda *given: FusedEngine(*given, gpu.loader(team)), *case(name), dtype, CPU)
 
 
 def everything(engine, size, count=5):
@@ -36,14 +39,14 @@ def everything(engine, size, count=5):
     model, length = engine.model, len(engine.series)
     values = model.examples.values[torch.arange(count) % len(model.examples.values)]
     position, results = model.parameters.unconstrain(values), []
-    path = engine.filter(values, FilterPlan(size, length, path="traced"), Key(0)).path
+    path = engine.filter().run(values, FilterPlan(size, length, path="traced"), Key(0)).path
     for multinomial in (False, True):
         plan = FilterPlan(size, length, multinomial=multinomial, increments=True, summaries=True)
         continued = replace(plan, start=2, before=path[:, 1], reference=path[:, 2:5], path="traced")
-        backward = replace(plan, reference=path, temperature=0.4, path="backward" if model.has_density else "traced")
+        backward = replace(plan, reference=path, temperature=0.4, path="backward")
         for each in (plan, replace(plan, path="traced"), continued, backward):
-            results += engine.filter(values, each, Key(1))
-    if model.has_density:
+            results += engine.filter().run(values, each, Key(1))
+    if model.spec.can(Capability.DRAW_DENSITY):
         results += engine.density(position, path, 0.7)
         results += engine.langevin(position, path, LangevinPlan(torch.eye(position.shape[1])[None] / 9, 2), Key(2))
     return [result for result in (*results, *engine.constrain(position)) if result is not None]
@@ -61,7 +64,7 @@ def test_the_self_check_passes(dtype):
 @slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_team_of_one_gives_the_bits_of_the_cpu(name):
-    on_cpu = build(fused, *case(name), None, CPU, densities=True)
+    on_cpu = build(fused, *case(name), None, CPU)
     assert_same_bits(everything(engine_on(EmulatedGpu(), name, 1), 29), everything(on_cpu, 29))
 
 
@@ -70,8 +73,10 @@ def test_a_team_of_one_gives_the_bits_of_the_cpu(name):
 def test_the_likelihood_is_unbiased(team, size, multinomial):
     model, y, _ = example("scalar")
     values = torch.tensor([*model.point.values()]).expand(2000, -1)
-    found = engine_on(EmulatedGpu(), team=team).filter(
-        values, FilterPlan(size, len(y), multinomial=multinomial), Key(0)
+    found = (
+        engine_on(EmulatedGpu(), team=team)
+        .filter()
+        .run(values, FilterPlan(size, len(y), multinomial=multinomial), Key(0))
     )
     ratio = (found.log_likelihood - exact.filtered(model, y).log_likelihood).exp()
     assert exact.worst_z(ratio, 1.0) < exact.Z_LIMIT

@@ -13,7 +13,7 @@ from torch_smc2.engines.fused.toolchain import find_toolchain
 
 
 def built_with(toolchain, width=None, only=None):
-    """A `Maker`. With `only`, the other algorithm header is built as usual."""
+    """A `Maker`. With `only`, the other algorithm headers are built as usual."""
 
     def load(model_source, algorithm, dtype):
         if only not in (None, algorithm):
@@ -24,14 +24,14 @@ def built_with(toolchain, width=None, only=None):
             library.write_bytes(toolchain.build(translation_unit(model_source, algorithm, dtype, SMC_WIDTH=lanes)))
             return cpu.CpuModule(ctypes.CDLL(str(library)), dtype, lanes)
 
-    return Maker(lambda model, series, densities: FusedEngine(model, series, densities=densities, loader=load))
+    return Maker(lambda model, series: FusedEngine(model, series, load))
 
 
-def with_patched_filter(folder, header, right, wrong):
-    """A `Maker` whose filters come from a copy of the headers in which `right` has become `wrong`."""
+def with_patched_header(folder, header, right, wrong, algorithm="filter.h"):
+    """A `Maker` whose `algorithm` comes from a copy of the headers in which `right` has become `wrong`."""
     copy = shutil.copytree(INCLUDE, folder / "include")
     text = (copy / header).read_text()
     assert text.count(right) == 1, f"{header} has changed: plant this bug in its new form"
     (copy / header).write_text(text.replace(right, wrong))
     toolchain = find_toolchain()
-    return built_with(replace(toolchain, command=(*toolchain.command, f"-I{copy}")), only="filter.h")
+    return built_with(replace(toolchain, command=(*toolchain.command, f"-I{copy}")), only=algorithm)

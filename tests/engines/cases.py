@@ -29,7 +29,7 @@ class Case:
         return self.engine.model.parameters.unconstrain(self.values(parameters))
 
     def states(self, states):
-        return states.to(self.engine.model.device, self.engine.model.shapes.state_dtype)
+        return states.to(self.engine.model.device, self.engine.model.spec.state.dtype)
 
     def nearby(self, count):
         """Parameters around the model's point. Neighbours differ, so that a mix-up of rows shows."""
@@ -44,7 +44,7 @@ class Case:
 
     def filter(self, count, size, seed=0, **plan):
         plan = FilterPlan(size, **{"stop": len(self.y), **plan})
-        return on_host(self.engine.filter(self.values(self.nearby(count)), plan, Key.from_seed(seed)))
+        return on_host(self.engine.filter().run(self.values(self.nearby(count)), plan, Key.from_seed(seed)))
 
 
 def surprising(kind):
@@ -54,7 +54,7 @@ def surprising(kind):
 
 
 @cache
-def case(make_engine, kind, data="simulated", dtype=None, densities=False):
+def case(make_engine, kind, data="simulated", dtype=None):
     model, y, covariates = models.example(kind, LENGTH)
     if kind == "regimes":
         y = y.clamp(0.2, 1.3)  # a z-score means nothing for a state so unlikely that a sample may never visit it
@@ -66,7 +66,7 @@ def case(make_engine, kind, data="simulated", dtype=None, densities=False):
         y[[0, 3]] = math.nan
     if data == "partial_gaps":
         y[1, 0] = y[4, 1] = y[4, 2] = y[5, 1] = math.nan
-    return Case(model, y, make_engine(model, y, covariates, dtype, densities))
+    return Case(model, y, make_engine(model, y, covariates, dtype))
 
 
 def on_host(results):

@@ -1,6 +1,6 @@
 // Makes a program of an entry point, so that sanitizers can watch it: each buffer is a block of exactly its size.
 //
-// Reads calls from standard input: the entry's number, the struct, and for each pointer its place and its bytes.
+// Reads calls from standard input: the struct, and for each pointer its place and its bytes.
 // Answers each with the buffers as the call left them.
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,7 +15,7 @@ static char* read_block(long long& size) {
 }
 
 int main() {
-  for (long long entry, size, count; read_number(entry); fflush(stdout)) {
+  for (long long size, count; ungetc(getchar(), stdin) != EOF; fflush(stdout)) {
     char *arguments = read_block(size), *blocks[32];
     long long sizes[32], place;
     read_number(count);
@@ -24,12 +24,7 @@ int main() {
       blocks[i] = read_block(sizes[i]);
       memcpy(arguments + place, &blocks[i], sizeof blocks[i]);
     }
-#ifdef REPLAY_PATH
-    REPLAY_PATH(reinterpret_cast<smc::PathArguments*>(arguments));
-#else
-    if (entry) smc_prior(reinterpret_cast<smc::PriorArguments*>(arguments));
-    else smc_filter(reinterpret_cast<smc::FilterArguments*>(arguments));
-#endif
+    REPLAY_ENTRY(reinterpret_cast<smc::REPLAY_ARGUMENTS*>(arguments));
     for (int i = 0; i < count; ++i) fwrite(blocks[i], 1, sizes[i], stdout), free(blocks[i]);
     free(arguments);
   }

@@ -9,7 +9,7 @@ from torch_smc2.engines.fused import arguments
 from torch_smc2.engines.fused.backend import headers
 from torch_smc2.engines.fused.toolchain import find_toolchain
 
-STRUCTS = [arguments.Batch, arguments.FilterArguments, arguments.PriorArguments, arguments.PathArguments]
+STRUCTS = [kind for kind in vars(arguments).values() if isinstance(kind, type) and issubclass(kind, ctypes.Structure)]
 TYPES = {
     ctypes.c_int64: "std::is_same_v<T, long long>",
     ctypes.c_uint64: "std::is_same_v<T, unsigned long long>",
@@ -20,7 +20,8 @@ TYPES = {
 
 
 def test_every_struct_of_the_header_has_a_mirror():
-    assert re.findall(r"^struct (\w+)", headers()["arguments.h"], re.MULTILINE) == [kind.__name__ for kind in STRUCTS]
+    declared = re.findall(r"^struct (\w+)", headers()["arguments.h"], re.MULTILINE)
+    assert sorted(declared) == sorted(kind.__name__ for kind in STRUCTS)
 
 
 @pytest.mark.parametrize("double", [0, 1])

@@ -14,11 +14,13 @@ from tests.engines.builds import built_with
 from tests.engines.cases import LENGTH, assert_identical, case
 from tests.engines.factories import Maker, fused
 from tests.numerics.build import COMPILERS, WIDTHS, native_macros
-from torch_smc2.engines.fused import FusedEngine, Unavailable
+from torch_smc2.engines.fused import FusedEngine
 from torch_smc2.engines.fused.arguments import Batch
 from torch_smc2.engines.fused.backend import INCLUDE, translation_unit
+from torch_smc2.engines.fused.cuda.module import ENTRIES
+from torch_smc2.engines.fused.launching import Launcher
 from torch_smc2.engines.fused.toolchain import find_toolchain
-from torch_smc2.engines.protocol import FilterPlan, LangevinPlan
+from torch_smc2.engines.protocol import FilterPlan, LangevinPlan, Unavailable
 from torch_smc2.randomness import Key
 
 pytestmark = pytest.mark.slow
@@ -61,13 +63,13 @@ def all_plans(states):
 
 
 def assert_as_usual(make_engine, kind, data, dtype):
-    usual, engine = case(Maker(fused), kind, data, dtype, True), case(make_engine, kind, data, dtype, True).engine
+    usual, engine = case(Maker(fused), kind, data, dtype), case(make_engine, kind, data, dtype).engine
     position, states = usual.position(usual.nearby(COUNT)), usual.filter(COUNT, 5, path="traced").path
     position[3], position[6], position[17] = torch.nan, torch.inf, -200.0
     values, _ = usual.engine.constrain(position)
     assert_identical(engine.constrain(position), usual.engine.constrain(position))
     for plan in all_plans(states):
-        assert_identical(engine.filter(values, plan, Key(1)), usual.engine.filter(values, plan, Key(1)))
+        assert_identical(engine.filter().run(values, plan, Key(1)), usual.engine.filter().run(values, plan, Key(1)))
     for length, temperature in itertools.product([1, 2, LENGTH], [0.0, 0.5, 1.0]):
         given = position, states[:, :length]
         assert_identical(engine.density(*given, temperature), usual.engine.density(*given, temperature))
@@ -90,14 +92,15 @@ def test_each_compiler_and_width_gives_the_same_bits(toolchain, width, kind, dat
     assert_as_usual(built_with(strict, width), kind, data, dtype)
 
 
-class Replayed(FusedEngine):
+class Replayed(Launcher):
     """Its modules are processes that run `replay.h`."""
 
     width = 1
 
-    def _run(self, algorithm, job, inputs, outputs):
-        arguments, process = job.arguments, self._modules[algorithm]
-        arguments.batch.stop = job.count
+    def run(self, writer, job, key, scratch_size, inputs, outputs):
+        self.compile([writer])
+        arguments, process = job.arguments, self._modules[writer]
+        arguments.batch = Batch(stop=job.count, seed=key.value, scratch_size=scratch_size)
         given = {name: tensor.to(self.model.dtype) for name, tensor in inputs.items() if tensor is not None}
         buffers = {
             getattr(type(arguments), name).offset: tensor.contiguous()
@@ -105,14 +108,14 @@ class Replayed(FusedEngine):
             if tensor is not None
         }
         buffers |= {
-            Batch.table.offset: self._programs[algorithm].table.clone(),
-            Batch.rows.offset: self._rows.clone(),
+            Batch.table.offset: self.program(writer).table.clone(),
+            Batch.rows.offset: self.rows.clone(),
             Batch.scratch.offset: torch.full(
                 (arguments.batch.scratch_size * self.width,), 1e30, dtype=self.model.dtype
             ),
             Batch.control.offset: torch.zeros(3, dtype=torch.int32),
         }
-        message = struct.pack("2q", job.entry == "smc_prior", len(bytes(arguments))) + bytes(arguments)
+        message = struct.pack("q", len(bytes(arguments))) + bytes(arguments)
         message += struct.pack("q", len(buffers))
         for place, tensor in buffers.items():
             message += struct.pack("2q", place, tensor.nbytes) + tensor.numpy().tobytes()
@@ -137,16 +140,18 @@ def test_every_plan_runs_clean_under_the_sanitizers(toolchain, tmp_path, kind, d
         pytest.skip(f"{toolchain.command[0]} lacks its sanitizers' libraries")
 
     def load(model_source, algorithm, dtype):
-        macros = {} if algorithm == "filter.h" else {"REPLAY_PATH": f"smc_{algorithm[:-2]}"}
+        ((entry, arguments),) = ENTRIES[algorithm].items()
+        macros = {"REPLAY_ENTRY": entry, "REPLAY_ARGUMENTS": arguments.__name__}
         source = translation_unit(model_source, algorithm, dtype, SMC_WIDTH=width, **macros) + '#include "replay.h"\n'
         program = tmp_path / Path(algorithm).stem
         subprocess.run([*command, program], input=source, text=True, check=True)
         options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": {"ASAN_OPTIONS": "detect_leaks=0"}}
         return processes.enter_context(subprocess.Popen([program], **options))
 
-    def factory(model, series, densities):
-        engine = Replayed(model, series, densities=densities, loader=load)
-        engine.width = width
+    def factory(model, series):
+        engine = FusedEngine(model, series)
+        engine.launcher = Replayed(model, series, load)
+        engine.launcher.width = width
         return engine
 
     with ExitStack() as processes:

@@ -10,6 +10,7 @@ from tests import models
 from tests.engines.cases import LENGTH, Case, assert_identical, case, on_host, rows_of
 from tests.engines.factories import Maker, tensor
 from tests.engines.unfused import UnfusedPrior
+from torch_smc2.engines.fused.densities import has_prior
 from torch_smc2.engines.protocol import LangevinPlan
 from torch_smc2.randomness import Key
 
@@ -37,20 +38,20 @@ def assert_agree(example, reference, temperature, length=LENGTH):
     [*((kind, "simulated") for kind in models.WITH_DENSITY), ("regimes", "gaps"), ("vector", "partial_gaps")],
 )
 def test_density_and_gradient_are_those_of_autograd_in_float64(make_engine, kind, data):
-    example, reference = case(make_engine, kind, data, densities=True), case(Maker(tensor), kind, data, torch.float64)
+    example, reference = case(make_engine, kind, data), case(Maker(tensor), kind, data, torch.float64)
     for temperature, length in [(1.0, LENGTH), (0.4, LENGTH - 1), (0.0, LENGTH), (1.0, 1)]:
         assert_agree(example, reference, temperature, length)
 
 
 def test_a_density_in_float64_has_that_precision(make_engine):
-    example = case(make_engine, "guided", dtype=torch.float64, densities=True)
+    example = case(make_engine, "guided", dtype=torch.float64)
     assert_agree(example, case(Maker(tensor), "guided", dtype=torch.float64), 0.7)
 
 
 def test_a_prior_that_does_not_fuse_gives_the_same_density(make_engine):
     model, y = UnfusedPrior(), case(make_engine, "scalar").y
     example = Case(model, y, make_engine(model, y))
-    assert not any(program.has_prior for program in getattr(example.engine, "_programs", {}).values())
+    assert not has_prior(example.engine.model)
     assert_agree(example, case(Maker(tensor), "scalar", dtype=torch.float64), 0.7)
 
 
@@ -71,7 +72,7 @@ def test_the_reference_density_is_the_one_written_by_hand():
 
 
 def test_a_nan_position_or_path_touches_no_other_and_stays_where_it_is(make_engine):
-    example = case(make_engine, "scalar", densities=True)
+    example = case(make_engine, "scalar")
     position, path = points(example)
     plan = LangevinPlan(0.2 * torch.eye(2, dtype=torch.float64, device=position.device)[None], 3)
     healthy = example.engine.density(position, path, 1.0), example.engine.langevin(position, path, plan, Key(1))
@@ -86,7 +87,7 @@ def test_a_nan_position_or_path_touches_no_other_and_stays_where_it_is(make_engi
 
 
 def test_mala_moves_only_the_coordinates_of_its_blocks_and_accepts_small_steps(make_engine):
-    example = case(make_engine, "scalar", densities=True)
+    example = case(make_engine, "scalar")
     position, path = points(example)
     scales = torch.tensor([[[0.0, 0.0], [0.0, 0.01]]], dtype=torch.float64, device=position.device)
     moved = example.engine.langevin(position, path, LangevinPlan(scales, 4), Key(1))

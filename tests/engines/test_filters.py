@@ -15,7 +15,7 @@ from tests.exact import Z_LIMIT
 from torch_smc2 import StateSpaceModel
 from torch_smc2.engines.fused import cpu
 from torch_smc2.engines.protocol import FilterPlan
-from torch_smc2.engines.tensor import engine as tensor_engine
+from torch_smc2.engines.tensor import chunking
 from torch_smc2.randomness import Key
 
 EVERYTHING = {"path": "backward", "increments": True, "summaries": True}
@@ -49,19 +49,19 @@ def skip_tensor(make_engine):
 @pytest.mark.parametrize("kind", ["scalar", "vector", "regimes"])
 def test_results_have_the_shapes_and_dtypes_of_the_protocol(make_engine, kind):
     example = case(make_engine, kind)
-    found, shapes = example.filter(3, 4, **EVERYTHING), example.engine.model.shapes
+    found, state = example.filter(3, 4, **EVERYTHING), example.engine.model.spec.state
     assert (found.log_likelihood.shape, found.log_likelihood.dtype) == ((3,), torch.float64)
     assert (found.increments.shape, found.increments.dtype) == ((3, LENGTH), torch.float64)
-    assert (found.path.shape, found.path.dtype) == ((3, LENGTH, *shapes.state), shapes.state_dtype)
+    assert (found.path.shape, found.path.dtype) == ((3, LENGTH, *state.shape), state.dtype)
     assert found.mean.shape == found.variance.shape == found.path.shape
     assert found.ess.shape == (3, LENGTH)
-    assert example.filter(3, 4)[1:] == (None,) * 5
+    assert example.filter(3, 4)[1:] == (None,) * 7
 
 
 def test_an_empty_batch_gives_empty_results(make_engine):
-    example = case(make_engine, "scalar", densities=True)
+    example = case(make_engine, "scalar")
     position = example.position(example.nearby(1))[:0]
-    found = example.engine.filter(position, FilterPlan(4, LENGTH, path="traced"), Key(0))
+    found = example.engine.filter().run(position, FilterPlan(4, LENGTH, path="traced"), Key(0))
     assert (found.log_likelihood.shape, found.path.shape) == ((0,), (0, LENGTH))
 
 
@@ -85,7 +85,7 @@ def test_a_filter_resamples_below_half_its_size_and_else_carries_its_weights(mak
     """Nothing is observed at step 3, so its weights are those that step 2 handed on."""
     model = case(make_engine, "scalar").model
     y = torch.tensor([0.3, 0.8, 1.6, math.nan])
-    found = Case(model, y, make_engine(model, y, densities=False)).filter(500, size, summaries=True, increments=True)
+    found = Case(model, y, make_engine(model, y)).filter(500, size, summaries=True, increments=True)
     due = found.ess[:, 2] < size / 2
     assert 0 < due.sum() < len(due)
     torch.testing.assert_close(found.ess[:, 3], torch.where(due, size, found.ess[:, 2]))
@@ -98,7 +98,7 @@ def test_a_plan_that_stops_earlier_or_keeps_less_repeats_the_steps_that_it_share
     example = case(make_engine, kind)
     whole = example.filter(21, size, multinomial=multinomial, **{**EVERYTHING, "path": "traced"})
     part = example.filter(21, size, multinomial=multinomial, stop=4, increments=True, summaries=True)
-    assert_identical(part[2:], (column[:, :4] for column in whole[2:]))
+    assert_identical(part[2:6], (column[:, :4] for column in whole[2:6]))
     assert_identical(example.filter(21, size, multinomial=multinomial)[:1], whole[:1])
 
 
@@ -121,10 +121,10 @@ def test_a_conditional_filter_of_one_particle_returns_its_reference(make_engine,
 @pytest.mark.parametrize("size", [5, 37])
 def test_nan_and_impossible_particles_have_weight_zero(make_engine, size, multinomial):
     y, count = torch.tensor([0.4, 0.8, -0.2, 0.5]), make_engine.affordable(20_000)
-    example = Case(Cliff(), y, make_engine(Cliff(), y, densities=False))
+    example = Case(Cliff(), y, make_engine(Cliff(), y))
     values = example.values({"slope": torch.zeros(count), "reach": 1.0})
     plan = FilterPlan(size, len(y), multinomial=multinomial, **EVERYTHING)
-    found = on_host(example.engine.filter(values, plan, Key(1)))
+    found = on_host(example.engine.filter().run(values, plan, Key(1)))
 
     lowest = torch.cat([(y[:-1] - 1).clamp(min=0), y[-1:] - 1])
     likelihood = ((torch.special.ndtr(y + 1) - torch.special.ndtr(lowest)) / 2).prod()
@@ -150,16 +150,16 @@ def test_a_dead_filter_keeps_its_reference_and_touches_no_other(make_engine, siz
     values[broken] = faults[torch.arange(int(broken.sum())) % len(faults)].to(values)
 
     plan = FilterPlan(size, LENGTH, **{**EVERYTHING, "path": path})
-    found = on_host(example.engine.filter(values, plan, Key(1)))
+    found = on_host(example.engine.filter().run(values, plan, Key(1)))
     assert (found.log_likelihood[broken] == -math.inf).all()
     ratio = (found.log_likelihood - example.exactly(exact.filtered, count).log_likelihood).exp()
     assert exact.worst_z(ratio[~broken], 1.0) < Z_LIMIT
     if make_engine.factory is not tensor:
-        unharmed = on_host(example.engine.filter(healthy, plan, Key(1)))
+        unharmed = on_host(example.engine.filter().run(healthy, plan, Key(1)))
         assert_identical(rows_of(found, ~broken), rows_of(unharmed, ~broken))
 
     reference = torch.linspace(-1, 1, count * LENGTH).reshape(count, LENGTH)
-    held = on_host(example.engine.filter(values, replace(plan, reference=example.states(reference)), Key(1)))
+    held = on_host(example.engine.filter().run(values, replace(plan, reference=example.states(reference)), Key(1)))
     dead = held.log_likelihood == -math.inf
     assert dead.any()
     assert not held.log_likelihood.isnan().any()
@@ -172,14 +172,13 @@ def test_a_dead_filter_keeps_its_reference_and_touches_no_other(make_engine, siz
 def test_neither_neighbours_nor_the_size_of_the_batch_change_a_fused_filter(make_engine, kind, size, multinomial):
     skip_tensor(make_engine)
     example, plan = case(make_engine, kind), FilterPlan(size, LENGTH, multinomial=multinomial, **EVERYTHING)
-    plan = plan if example.engine.model.has_density else replace(plan, path="traced")
     values = example.values(example.nearby(41))
-    whole = example.engine.filter(values, plan, Key(3))
+    whole = example.engine.filter().run(values, plan, Key(3))
     for count in (1, 16, 19):
-        assert_identical(example.engine.filter(values[:count], plan, Key(3)), rows_of(whole, slice(count)))
+        assert_identical(example.engine.filter().run(values[:count], plan, Key(3)), rows_of(whole, slice(count)))
     values[1::2] *= 0.3
     assert_identical(
-        rows_of(example.engine.filter(values, plan, Key(3)), slice(0, 41, 2)), rows_of(whole, slice(0, 41, 2))
+        rows_of(example.engine.filter().run(values, plan, Key(3)), slice(0, 41, 2)), rows_of(whole, slice(0, 41, 2))
     )
 
 
@@ -193,7 +192,7 @@ def test_the_number_of_threads_changes_no_fused_filter(monkeypatch, long_work):
 
 
 def test_the_tensor_engine_is_unbiased_in_chunks_and_gives_each_its_own_stream(monkeypatch):
-    monkeypatch.setattr(tensor_engine, "_CPU_CHUNK_BYTES", 7 * 2**20)
+    monkeypatch.setattr(chunking, "_CPU_CHUNK_BYTES", 7 * 2**20)
     example = case(Maker(tensor), "scalar")
     assert filter_z(example, 7000, 8) < Z_LIMIT
     assert len(example.filter(7000, 8).log_likelihood.unique()) > 6900

@@ -13,9 +13,10 @@ from tests.engines.cases import LENGTH, case, columns, surprising
 from torch_smc2.engines.protocol import LangevinPlan
 from torch_smc2.kernels.gibbs import GibbsMove
 from torch_smc2.kernels.pmmh import PMMHMove
-from torch_smc2.kernels.proposals import Proposal, StudentMixture
+from torch_smc2.kernels.proposals import Proposal
 from torch_smc2.kernels.protocol import Population, Target
 from torch_smc2.randomness import Key
+from torch_smc2.tuning.student import StudentMixture
 
 COUNT = 30_000
 
@@ -24,7 +25,7 @@ class Trial:
     """A population drawn exactly from a target, and moves to try on it."""
 
     def __init__(self, make_engine, kind="scalar", temperature=1.0, count=COUNT, example=None):
-        self.example = example or case(make_engine, kind, "surprising", densities=True)
+        self.example = example or case(make_engine, kind, "surprising")
         self.target = Target(self.example.engine, LENGTH, temperature)
         self.device, self.weights = self.example.engine.model.device, 1.0
         parameters, path = _exact_draws(kind.replace("guided", "scalar"), temperature)
@@ -94,7 +95,7 @@ class Trial:
             end = self.target.filter(values, size, key, reference=end, path=path, **plan).path
         return self.z(replace(self.start, path=end))
 
-    def z_of_switch(self, old, new, switch=lambda population: population.without_estimate()):
+    def z_of_switch(self, old, new, switch=lambda population: population.for_another_kernel()):
         return self.z(self.run(new, switch(self.run(old, self.start, 1)), 2, seed=3))
 
 

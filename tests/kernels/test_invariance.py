@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.engines.cases import Case, surprising
+from tests.engines.cases import Case, assert_identical, surprising
 from tests.engines.factories import Maker, tensor
 from tests.engines.unfused import UnfusedPrior
 from tests.exact import Z_LIMIT
@@ -81,8 +81,8 @@ def test_a_noncentred_walk_is_invariant(make_engine, kind, temperature):
 
 
 def test_a_noncentred_walk_without_its_jacobian_is_not(monkeypatch):
-    follow = noncentred._follow
-    monkeypatch.setattr(noncentred, "_follow", lambda *given, to_noise: (follow(*given, to_noise)[0], 0.0))
+    replay = noncentred.replay_path
+    monkeypatch.setattr(noncentred, "replay_path", lambda *given, **form: (replay(*given, **form)[0], 0.0))
     assert z_of_noncentred_walk(Trial(Maker(tensor), "vector")) > Z_LIMIT
 
 
@@ -136,7 +136,7 @@ def test_pmmh_refuses_a_proposal_that_cannot_be_and_leaves_a_dead_filter(make_en
     held = move.enter(trial.start, trial.target, Key(1))
     wild = replace(move, proposal=replace(move.proposal, walk=move.proposal.walk * 1e39))
     end, statistics = wild.apply(held, trial.target, Key(2))
-    assert all(map(torch.equal, vars(end).values(), vars(held).values()))
+    assert_identical(vars(end).values(), vars(held).values())
     assert statistics.isfinite().all()
 
     dead = replace(held, log_likelihood=torch.full_like(held.log_likelihood, -torch.inf))

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from tests.engines.builds import with_patched_filter
+from tests.engines.builds import with_patched_header
 from tests.engines.factories import Maker, fused, tensor
 from tests.exact import Z_LIMIT
 from tests.kernels.invariance import StickyTrial, Trial
+from torch_smc2 import PMMH
 from torch_smc2.engines.tensor import resampling
 from torch_smc2.engines.tensor.history import History
 from torch_smc2.kernels.pmmh import PMMHMove
@@ -41,7 +42,7 @@ def test_ordinary_resampling_with_slot_zero_overwritten_is_caught(maker, monkeyp
 
     monkeypatch.setattr(resampling, "systematic", overwriting)
     if maker.factory is fused:
-        maker = with_patched_filter(tmp_path, "resampling.h", "1 - uniform * own * scale", "uniform")
+        maker = with_patched_header(tmp_path, "resampling.h", "1 - uniform * own * scale", "uniform")
     assert_caught(StickyTrial(maker).z_of_conditional_filters(5, "traced"))
 
 
@@ -57,7 +58,7 @@ def test_backward_weights_without_the_carried_weight_are_caught(maker, monkeypat
     monkeypatch.setattr(History, "draw_path", forgetting)
     if maker.factory is fused:
         own = "[&] { auto g = observe; Real own; g.at(row(step - 1)), g(from, from, &own, random); return own; }()"
-        maker = with_patched_filter(tmp_path, "filter.h", "filtered[i] + term", f"{own} + term")
+        maker = with_patched_header(tmp_path, "filter.h", "filtered[i] + term", f"{own} + term")
     assert_caught(Trial(maker).z_of_conditional_filters(3, "backward"))
 
 
@@ -72,8 +73,8 @@ def test_different_resamplers_for_the_conditional_and_the_ordinary_filter_are_ca
 
 def test_an_old_path_mixed_with_backward_sampled_proposals_is_caught(maker, assert_caught):
     class SamplingBackward(Target):
-        def filter(self, values, num_particles, key, path=None, **plan):
-            return super().filter(values, num_particles, key, path=path and "backward", **plan)
+        def filter(self, values, num_particles, key, name, path=None, **plan):
+            return super().filter(values, num_particles, key, name, path=path and "backward", **plan)
 
     trial = StickyTrial(maker)
     trial.target = SamplingBackward(**vars(trial.target))
@@ -83,5 +84,9 @@ def test_an_old_path_mixed_with_backward_sampled_proposals_is_caught(maker, asse
 @pytest.mark.parametrize(("old", "new"), [("pmmh", "pmmh"), ("gibbs", "pmmh"), ("pmmh", "gibbs")])
 def test_the_fresh_switch_is_caught(maker, old, new, assert_caught):
     trial = Trial(maker)
-    old, new = getattr(trial, old)(5), getattr(trial, new)(3)
-    assert_caught(trial.z_of_switch(old, new, lambda held: switch_fresh(held, old, new, trial.target, Key(5))[0]))
+    tuner, entering = PMMH()._tuner(trial.example.engine.model, as_in_paper=True), new == "pmmh"
+
+    def switch(held):
+        return switch_fresh(held, tuner, 3 if entering else 5, entering, trial.target, Key(5))
+
+    assert_caught(trial.z_of_switch(getattr(trial, old)(5), getattr(trial, new)(3), switch))
