@@ -52,7 +52,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
         "format": 2,
         "settings": settings,
         "data": upgrade_plain(old["data"]),
-        "state": {**state, "carry": None},
+        "state": {**state, "carry": None, "past_positions": {}},
     }
 
 

@@ -108,6 +108,7 @@ class SavedState(TypedDict):
     warned: tuple[str, ...]
     call_start: int | None
     evidence: tuple[float, float] | None
+    past_positions: dict[int, Tensor]  # (some, D) by a number of observations: draws from the posterior given those
 
 
 class Checkpoint(TypedDict):

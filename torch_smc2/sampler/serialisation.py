@@ -96,6 +96,7 @@ def _save_state(state: State) -> SavedState:
         "warned": state.warned,
         "call_start": state.call_start,
         "evidence": state.evidence,
+        "past_positions": {length: _copy(rows) for length, rows in state.past_positions.items()},
     }
 
 
@@ -124,6 +125,7 @@ def _load_state(saved: SavedState, device: torch.device) -> State:
         warned=saved["warned"],
         call_start=saved["call_start"],
         evidence=saved["evidence"],
+        past_positions={length: _copy(rows, device) for length, rows in saved["past_positions"].items()},
     )
 
 
@@ -245,6 +247,8 @@ def _check_members(members: Any, context: RunContext) -> None:
     for name, shape in shapes.items():
         if members[name] is not None and members[name].shape != shape:
             raise ValueError(f"{name} has shape {tuple(members[name].shape)}, not {shape}")
+    if any(rows.shape[1:] != shapes["position"][1:] for rows in members["past_positions"].values()):
+        raise ValueError("past_positions has another shape than position")
 
 
 def _copy(tensor: Tensor, device: torch.device | str = "cpu") -> Tensor:

@@ -1,6 +1,7 @@
 """The whole state of a fit, as one immutable value. Each block of observations or stage makes a new one."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -33,6 +34,8 @@ class State:
         warned: The kinds of warning that have been given.
         call_start: The first row of the data of a call that has not finished.
         evidence: The final estimate and its standard error, once made.
+        past_positions: By a number of observations, some of the equally weighted particles from which data annealing
+            went on there. One-step predictions are worked out from them on demand.
     """
 
     position: Tensor
@@ -59,6 +62,7 @@ class State:
     warned: tuple[str, ...] = ()
     call_start: int | None = None
     evidence: tuple[float, float] | None = None
+    past_positions: Mapping[int, Tensor] = field(default_factory=dict)
 
     @property
     def key(self) -> Key:

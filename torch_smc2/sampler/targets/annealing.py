@@ -1,6 +1,7 @@
 """Data annealing: take in observations until the weights call for a stage."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,11 +14,14 @@ from torch_smc2.openmp import one_thread
 from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.state import State
 from torch_smc2.sampler.targets.protocol import TargetSequence
+from torch_smc2.tuning.num_particles import clamp
 
 # The reweighting filter is conditional on this many states of the path. Any number is exact; more lets it forget the
 # one path that it came from.
 _LOOK_BACK = 30
 _BLOCK_RANGE = (4, 60)
+# Of each stage this many particles are kept; fewer where they would hold more than so many numbers.
+_KEPT_RANGE, _KEPT_NUMBERS = (50, 500), 10_000
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ class DataAnnealing(TargetSequence):
             needs_move=float(steps.ess[-1]) < threshold,
             log_evidence=state.log_evidence + float(steps.log_total[-1]),
             filtered=state.filtered and state.filtered.extended(summary),
+            past_positions=_past_positions(state, context),
             filter_cost=filter_cost,
             cost=cost,
         )
@@ -105,6 +110,15 @@ class DataAnnealing(TargetSequence):
             increments=True,
             summaries=True,
         )
+
+
+def _past_positions(state: State, context: RunContext) -> Mapping[int, Tensor]:
+    """Add evenly spaced particles of `state` to those kept, if it is the prior or has just been moved."""
+    if state.weighted:
+        return state.past_positions
+    wanted = clamp(_KEPT_NUMBERS / max(context.model.parameters.dimension, 1), *_KEPT_RANGE)
+    kept = context.ranks.gather(state.position, context.total)[:: -(-context.total // wanted)].clone()
+    return {**state.past_positions, state.num_observations: kept}
 
 
 def _summarise(log_weights: Tensor, filtered: Filtered, context: RunContext) -> _Steps:
