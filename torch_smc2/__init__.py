@@ -1,9 +1,10 @@
 """Exact Bayesian inference for state space models in PyTorch and Pyro."""
 
+from torch_smc2.description import Description, describe
 from torch_smc2.distributions import EulerMultinomial
 from torch_smc2.errors import CheckpointError, CollapseError, DataError, ModelError, SMC2Error, SMC2Warning
 from torch_smc2.kernels import PMMH, Hamiltonian, ParticleGibbs
-from torch_smc2.likelihood import FilterResult, particle_filter
+from torch_smc2.likelihood import FilterResult, log_likelihood, particle_filter
 from torch_smc2.mcmc import ParticleMCMC
 from torch_smc2.model.base import StateSpaceModel
 from torch_smc2.model.step import Step
@@ -21,6 +22,7 @@ __all__ = [
     "CheckpointError",
     "CollapseError",
     "DataError",
+    "Description",
     "EulerMultinomial",
     "FilterResult",
     "Hamiltonian",
@@ -33,5 +35,7 @@ __all__ = [
     "Stage",
     "StateSpaceModel",
     "Step",
+    "describe",
+    "log_likelihood",
     "particle_filter",
 ]

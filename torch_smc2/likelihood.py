@@ -1,20 +1,25 @@
-"""Particle filters at given parameter values."""
+"""Filters and likelihoods at given parameter values."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_smc2.data import read_data
-from torch_smc2.engines.choice import ENGINES, FILTERS, choose_filter, open_engine
+from torch_smc2.engines.choice import ENGINES, EXACT_FILTERS, FILTERS, choose_filter, open_engine
+from torch_smc2.engines.gradients import Likelihood
 from torch_smc2.engines.memory import check_memory, filter_bytes
-from torch_smc2.engines.protocol import FilterPlan
+from torch_smc2.engines.protocol import Engine, FilterPlan
+from torch_smc2.errors import warn
 from torch_smc2.model.base import StateSpaceModel, check_model
 from torch_smc2.model.cache import prepare_again
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.placement import DeviceLike, check_device, check_dtype
+from torch_smc2.model.prepared import PreparedModel
+from torch_smc2.model.series import Series
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_choice, check_count
 
@@ -91,18 +96,94 @@ def particle_filter(
         prepared, series = prepare_again(
             model, read_data(y, covariates, times), check_dtype(dtype), check_device(device)
         )
-        given, count = prepared.parameters.read_values(parameters)
-        if missing := [name for name in prepared.parameters.sites if name not in given]:
-            raise ValueError(
-                f"parameters has no values for `{missing[0]}`. Give every parameter, or fix it by assignment."
-            )
+        values = prepared.parameters.read_all(parameters)
+        count = len(values)
         state, name = prepared.spec.state, choose_filter(filter, prepared.spec)
         kept = per_step * count * len(series) * (16 + 24 * state.size)
         check_memory(filter_bytes(prepared, count, size) + kept, prepared.device, "num_state_particles")
 
         chosen = open_engine(engine, prepared, series, [name], densities=False, priors=False)
         plan = FilterPlan(size, len(series), increments=per_step, summaries=per_step)
-        filtered = chosen.filter(name).run(prepared.parameters.flatten(given, (count,)), plan, key)
+        filtered = chosen.filter(name).run(values, plan, key)
         mean = None if filtered.mean is None else state.split(filtered.mean)
         std = None if filtered.variance is None else state.split(filtered.variance.sqrt())
     return FilterResult(chosen.name, filtered.log_likelihood, filtered.increments, filtered.ess, mean, std, name)
+
+
+def log_likelihood(
+    model: StateSpaceModel,
+    y: Any,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    covariates: Any = None,
+    times: Any = None,
+    filter: str = "auto",
+    num_state_particles: int | str = "auto",
+    engine: str = "auto",
+    device: DeviceLike = None,
+    dtype: torch.dtype | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """Compute log p(y | parameters), with a gradient in `parameters` and in the model's live `nn.Parameter`s.
+
+    With an exact filter, value and gradient are exact. Otherwise the value's exponential is unbiased, and the
+    gradient's bias vanishes as the state particles grow. Weights that only a `proposal` uses get the gradient that fits
+    it to the posterior (Gu, Ghahramani and Turner 2015). The model is checked and compiled at the first call, and again
+    only if something other than the values of its weights changes.
+
+    Args:
+        parameters: Each parameter's values on the natural scale, `(*event)` or `(P, *event)`.
+        num_state_particles: The size of each filter. `"auto"` grows with the length of the series. Fewer than 16 rows
+            of values share 16 filters between them.
+        model: As for `particle_filter`, as are the other arguments.
+
+    Returns:
+        In float64: a scalar, or `(P,)` if some values have that axis.
+
+    Raises:
+        ModelError: If the model fails its check, does not allow that filter, or has no gradient.
+        DataError: If the data do not suit it.
+
+    Example:
+        >>> from torch_smc2.models import LocalLevel
+        >>> sd = torch.tensor(2.0, requires_grad=True)
+        >>> log_likelihood(LocalLevel(), [0.3, 0.1, 0.8], {"level_sd": sd, "noise_sd": 1.0}, engine="tensor").backward()
+        >>> bool(sd.grad < 0)
+        True
+    """
+    check_model(model)
+    check_choice("engine", engine, *ENGINES)
+    check_choice("filter", filter, "auto", *FILTERS)
+    size = None if num_state_particles == "auto" else check_count("num_state_particles", num_state_particles)
+    given, with_gradient = {} if parameters is None else parameters, torch.is_grad_enabled()
+    if with_gradient and any(getattr(data, "requires_grad", False) for data in (y, covariates)):
+        warn("log_likelihood has no gradient in y or the covariates. Compute what is to be trained inside the model.")
+    with isolated():
+        data = read_data(y, covariates, times)
+        prepared, series = prepare_again(model, data, check_dtype(dtype), check_device(device), live=True)
+        name = choose_filter(filter, prepared.spec)
+        chosen, size = _engine_again(engine, prepared, series, name), size or _automatic_size(name, len(series))
+        if name not in EXACT_FILTERS:
+            check_memory(
+                filter_bytes(prepared, 1, size, len(series) * with_gradient), prepared.device, "num_state_particles"
+            )
+        # An exact likelihood leaves torch's generator alone.
+        key = Key.from_seed(0 if name in EXACT_FILTERS and seed is None and not prepared.tracer.weights else seed)
+        with torch.set_grad_enabled(with_gradient):
+            result = Likelihood(model, chosen, name, prepared.parameters.read_all(given), size).compute(key)
+            is_batch = any(np.ndim(given[name]) > len(site.shape) for name, site in prepared.spec.parameters.items())
+            return result if is_batch else result[0]
+
+
+def _engine_again(engine: str, model: PreparedModel, series: Series, filter: str) -> Engine:
+    """Open an engine, or reuse the last call's. Its choice holds on other data, so a fallback is logged only once."""
+    last = model.derived.get((engine, filter))
+    if last is None or last.series is not series:
+        last = open_engine(engine, model, series, [filter], densities=False, priors=False, previous=last)
+    model.derived[engine, filter] = last
+    return last
+
+
+def _automatic_size(filter: str, length: int) -> int:
+    """The variance of the estimate grows with the length, and a guide takes most of it away."""
+    return min(max(length // 16, 16), 256) if filter == "guided" else min(max(2 * length, 128), 4096)

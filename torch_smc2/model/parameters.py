@@ -128,6 +128,15 @@ class Parameters:
         count = count or 1
         return {name: value.expand(count, *self.sites[name].shape) for name, value in values.items()}, count
 
+    def read_all(self, given: Mapping[str, Any]) -> Tensor:
+        """Check a user's values of every parameter, and flatten them to `(P, num_values)`."""
+        values, count = self.read_values(given)
+        if missing := [name for name in self.sites if name not in values]:
+            raise ValueError(
+                f"parameters has no values for `{missing[0]}`. Give every parameter, or fix it by assignment."
+            )
+        return self.flatten(values, (count,))
+
     def coordinates(self, names: set[str]) -> tuple[int, ...]:
         """Where the parameters called `names` lie in a position."""
         columns = [site.position_columns for name, site in self.sites.items() if name in names]
@@ -145,7 +154,7 @@ class Parameters:
     def _as_tensor(self, value: Any) -> Tensor:
         if isinstance(value, np.ndarray):
             value = value.copy()  # torch refuses reversed views
-        return torch.as_tensor(value, dtype=self.model.dtype, device=self.model.device).detach()
+        return torch.as_tensor(value, dtype=self.model.dtype, device=self.model.device)
 
     def _resolve(self, scope: Scope) -> Values:
         with self.model.within(scope):

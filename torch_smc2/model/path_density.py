@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -40,6 +41,20 @@ def observation_log_density(bound: BoundModel, path: Tensor, series: Series, bat
         return bound.observation_density(y, path[:, rows], step)
 
     return _sum_over_time(observations, range(count), path, batches_time)
+
+
+def proposal_log_density(bound: BoundModel, path: Tensor, series: Series, batches_time: bool = True) -> Tensor:
+    """Compute the log-density of a path's states under the model's proposals, where filters use them, `(P,)`."""
+    later = torch.from_numpy(np.flatnonzero(series.present[1:] & (series.num_substeps[1:] == 1)) + 1).to(path.device)
+
+    def proposals(start: int, stop: int) -> Tensor:
+        rows = later[start:stop]
+        return bound.proposal_densities(path[:, rows], path[:, rows - 1], *series.over(rows))[1]
+
+    total = _sum_over_time(proposals, range(len(later) * bound.has_proposal(initial=False)), path, batches_time)
+    if bound.has_proposal(initial=True) and series.present[0] and not series.num_substeps[0]:
+        total = total + bound.proposal_densities(path[:, :1], None, *series.at(0))[1][:, 0]
+    return total
 
 
 def replay_path(bound: BoundModel, held: Tensor, series: Series, **form: bool) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,7 @@ from torch_smc2.model.placement import implied_device, implied_dtype
 from torch_smc2.model.series import Series, parts_of
 from torch_smc2.model.spec import Capability, ModelSpec
 from torch_smc2.model.structure.draws import why_noise_may_vanish
+from torch_smc2.model.structure.finite import why_not_finite
 from torch_smc2.model.tracing.tracer import Tracer
 from torch_smc2.randomness import Key
 
@@ -31,6 +32,10 @@ logger = logging.getLogger("torch_smc2")
 Observed = TypeVar("Observed", Data, Panel)
 
 _LARGE_STATE = 1e6
+_PROOFS = {
+    Capability.NOISE_EVERYWHERE: why_noise_may_vanish,
+    Capability.FORWARD: why_not_finite,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,7 @@ class PreparedModel:
     @classmethod
     def of(cls, spec: ModelSpec, tracer: Tracer, warnings: tuple[str, ...]) -> "PreparedModel":
         """Complete `spec` with what can be proved on the graphs of `tracer`, each when it is first asked."""
-        proofs = {Capability.NOISE_EVERYWHERE: cache(partial(why_noise_may_vanish, tracer))}
+        proofs = {capability: cache(partial(prove, tracer)) for capability, prove in _PROOFS.items()}
         return cls(tracer.parameters, replace(spec, obstacles={**spec.obstacles, **proofs}), tracer, warnings)
 
     @property

@@ -27,6 +27,15 @@ class FilterArguments(ctypes.Structure):
     ]
 
 
+class ForwardArguments(ctypes.Structure):
+    _fields_ = [
+        ("batch", Batch),
+        *_members(c_int64, "start stop states initial_edges edges"),
+        *_members(c_void_p, "values state_table edge_table before log_likelihood path increments ess mean variance"),
+        *_members(c_void_p, "carry gradient"),
+    ]
+
+
 class PriorArguments(ctypes.Structure):
     _fields_ = [("batch", Batch), *_members(c_void_p, "position values log_prior cotangent gradient")]
 

@@ -16,11 +16,18 @@ _WEIGHTING, _RESAMPLING, _COMPONENT, _BACKWARD, _STEP, _TERM = 30, 40, 10, 35, 2
 _CUDA_SPEEDUP, _CUDA_STEP, _CUDA_DENSITY_CALL = 100, 1e3, 5e3
 
 
+def instruction_cost(dtype: torch.dtype, device: torch.device | None = None) -> float:
+    """Give the nominal nanoseconds of one vector instruction for one filter, by default on a CPU."""
+    return (
+        _INSTRUCTION * (1 if dtype is torch.float32 else 3) / (_CUDA_SPEEDUP if device and device.type == "cuda" else 1)
+    )
+
+
 def cpu_costs(instructions: Mapping[str, float], spec: ModelSpec, substeps: float, dtype: torch.dtype) -> Costs:
     def total(*names: str) -> float:
         return sum(instructions.get(name, 0.0) for name in names)
 
-    unit = _INSTRUCTION * (1 if dtype is torch.float32 else 3)
+    unit = instruction_cost(dtype)
     moving = total("Propose", "Correct") or max(substeps, 1) * total("DrawTransition")
     replaying = (spec.memory or 0) * total("Replay", "Observe") if total("Replay") else total("TransitionDensity")
     terms = ("TransitionTerm", "ObservationTerm")

@@ -15,6 +15,7 @@ from torch_smc2.engines.fused.backend import Job, Loader
 from torch_smc2.engines.fused.bootstrap import BootstrapFilter, filter_program
 from torch_smc2.engines.fused.densities import has_prior, noncentred_program, path_program, prior_program
 from torch_smc2.engines.fused.devices import loader_for
+from torch_smc2.engines.fused.forward import ForwardFilter
 from torch_smc2.engines.fused.launching import Launcher
 from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved, Unavailable
 from torch_smc2.engines.tensor.langevin import run_langevin
@@ -34,6 +35,7 @@ class FusedEngine(Engine):
     name = "fused"
     filters: ClassVar[dict[str, Any]] = {
         "bootstrap": BootstrapFilter,
+        "forward": ForwardFilter,
     }
 
     def __init__(self, model: PreparedModel, series: Series, loader: Loader | None = None) -> None:

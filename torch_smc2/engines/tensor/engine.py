@@ -9,6 +9,7 @@ from torch_smc2.engines.costs import Costs
 from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved
 from torch_smc2.engines.tensor.bootstrap import BootstrapFilter
 from torch_smc2.engines.tensor.chunking import chunks, concatenate
+from torch_smc2.engines.tensor.forward import ForwardFilter
 from torch_smc2.engines.tensor.langevin import run_langevin
 from torch_smc2.engines.tensor.noncentred import run_noncentred
 from torch_smc2.model.path_density import observation_log_density, state_log_density
@@ -26,6 +27,7 @@ class TensorEngine(Engine):
     name = "tensor"
     filters = {
         "bootstrap": BootstrapFilter,
+        "forward": ForwardFilter,
     }
 
     @property

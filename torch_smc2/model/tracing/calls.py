@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ class Arguments(NamedTuple):
     previous: Tensor | None
     y: Tensor
     step: Step
+    extra: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +34,13 @@ class Call:
         method: The user's method that a refusal names.
         function: `None` stands for the prior, from a position to its log-density and then the values.
         masked: Whether the observation may lack components.
+        width: The size of `Arguments.extra`, which follows the state in the source "x".
     """
 
     method: str
     function: Callable[[BoundModel, Arguments], Tensor | tuple[Tensor, ...]] | None
     masked: bool = False
+    width: int = 0
     number: int = field(default_factory=count().__next__)
 
     @property
@@ -83,6 +86,6 @@ REPLAY = _of_state(lambda model, given: model.replay(given.x, given.previous, gi
 TO_NOISE = _of_state(lambda model, given: model.replay(given.x, given.previous, given.step, to_noise=True)[::-1])
 FROM_NOISE = _of_state(lambda model, given: model.replay(given.x, given.previous, given.step, from_noise=True)[::-1])
 PROPOSE = _of_state(lambda model, given: model.draw_proposal(given.previous, given.y, given.step, BATCH), _PROPOSALS)
-CORRECT = _of_state(lambda model, given: model.proposal_correction(*given), _PROPOSALS)
+CORRECT = _of_state(lambda model, given: model.proposal_correction(*given[:4]), _PROPOSALS)
 OBSERVE = Call("observation", lambda model, given: model.observation_density(given.y, given.x, given.step))
 OBSERVE_PARTIAL = Call("observation", OBSERVE.function, masked=True)

@@ -132,7 +132,7 @@ class Tracer:
             row = Row(given.get, mask=given["observed"] if call.masked else None)
             step = Step._of(row, self.signature.observation.split, self.series.parts[0].covariate_columns)
             previous = None if call.method.startswith("initial") else given["previous"]
-            results = call.function(bound, Arguments(given["x"], previous, given["y"], step))
+            results = call.function(bound, Arguments(given["x"], previous, given["y"], step, given.get("extra")))
             return results if isinstance(results, tuple) else (results,)
 
         return record(run, self._inputs(call, point), self.model.dtype, draws)
@@ -151,6 +151,8 @@ class Tracer:
             return inputs | {"x": Input("x", 0, position)}
 
         inputs |= {"x": Input("x", 0, x[:, :1]), "previous": Input("previous", 0, x[:, 1:2])}
+        if call.width:
+            inputs["extra"] = Input("x", self.signature.state.size, values.new_full((1, 1, call.width), point % 2))
         for name, value in self.parameters.unflatten(values[:, None]).items():
             inputs[f".{name}"] = Input("values", self.parameters.sites[name].value_columns.start, value)
         # The last row comes first: a table that is too short, or an integer that grows too large, shows there.

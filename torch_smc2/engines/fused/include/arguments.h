@@ -35,6 +35,23 @@ struct FilterArguments {
   Scalar* variance;
 };
 
+struct ForwardArguments {
+  Batch batch;
+  Count start, stop, states, initial_edges, edges;
+  const Scalar* values;
+  const Scalar* state_table;  // (states, kState)
+  const Scalar* edge_table;   // those of `initial` and then of `transition`: source, target, outcomes
+  const double* before;
+  double* log_likelihood;
+  Scalar* path;
+  double* increments;
+  Scalar* ess;
+  Scalar* mean;
+  Scalar* variance;
+  double* carry;
+  Scalar* gradient;
+};
+
 struct PriorArguments {
   Batch batch;
   const Scalar* position;
