@@ -4,6 +4,7 @@ import math
 import os
 import signal
 import socket
+import time
 from datetime import timedelta
 
 import pyro.distributions as dist
@@ -107,6 +108,46 @@ def exchange(rank, folder):
 
 def test_only_the_particles_that_must_move_are_sent(tmp_path):
     assert on_ranks(3, tmp_path, exchange) == [0] * 3
+
+
+def let_go_late(rank, folder):
+    """Stands in for Gloo's threads at their slowest: they drop a tensor only while the caller sleeps."""
+    ranks, held, called = GroupRanks(distributed.group.WORLD), [], set()
+
+    def holding(collective):
+        def call(*arguments, **options):
+            assert not held
+            called.add(collective.__name__)
+            for argument in arguments:
+                held.extend(filter(torch.is_tensor, argument if isinstance(argument, list) else [argument]))
+            collective(*arguments, **options)
+
+        return call
+
+    def exchange_in_every_way():
+        ranks.take(torch.ones(2, 3), torch.tensor([0, 0, 0, 3]))
+        ranks.gather(torch.ones(2, 3), 4, everywhere=False)
+        ranks.broadcast(b"content")
+
+    collectives = {"all_reduce", "all_gather", "gather", "broadcast", "all_to_all_single"}
+    with pytest.MonkeyPatch.context() as patch:
+        for name in collectives:
+            patch.setattr(distributed, name, holding(getattr(distributed, name)))
+        patch.setattr("torch_smc2.sampler.ranks._RELEASE_TIMEOUT", math.inf)
+        patch.setattr(time, "sleep", lambda seconds: held and held.pop())
+        exchange_in_every_way()
+        assert not held
+        assert called == collectives
+
+    # Whatever keeps the tensors for good is not waited for.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(distributed, "all_reduce", lambda flag, group: held.append(flag))
+        patch.setattr("torch_smc2.sampler.ranks._RELEASE_TIMEOUT", 0.0)
+        exchange_in_every_way()
+
+
+def test_an_exchange_leaves_no_tensor_for_gloo_to_drop_while_python_exits(tmp_path):
+    assert on_ranks(2, tmp_path, let_go_late) == [0, 0]
 
 
 def disagree(rank, folder):

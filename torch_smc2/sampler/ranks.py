@@ -1,7 +1,10 @@
 """Sharing the parameter particles over the ranks of a `torch.distributed` group."""
 
+import inspect
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
@@ -16,6 +19,9 @@ from torch_smc2.randomness import Key
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+
+# In seconds: how long Gloo is given to drop the tensors of an exchange, and how often that is checked.
+_RELEASE_TIMEOUT, _RELEASE_POLL = 5.0, 1e-5
 
 
 class Ranks:
@@ -74,13 +80,13 @@ def _heeding_ctrl_c_afterwards(exchange: Callable[_P, _R]) -> Callable[_P, _R]:
         if not callable(handler) or threading.current_thread() is not threading.main_thread():
             return exchange(*args, **kwargs)
         received = []
-        signal.signal(signal.SIGINT, lambda *details: received.append(details))
+        signal.signal(signal.SIGINT, lambda number, frame: received.append(number))  # a frame would hold tensors
         try:
             return exchange(*args, **kwargs)
         finally:
             signal.signal(signal.SIGINT, handler)
             if received:
-                handler(*received[0])
+                handler(received[0], inspect.currentframe())
 
     return whole
 
@@ -98,6 +104,7 @@ class GroupRanks(Ranks):
         # NCCL refuses two ranks on one GPU, and the current device is 0 on every rank until the user sets it.
         self._gpu = device if device is not None and device.type == "cuda" else group.bound_device_id
         self._broken = False
+        self._awaits_release = True
 
     @_heeding_ctrl_c_afterwards
     def gather(self, local: Tensor, total: int, everywhere: bool = True) -> Tensor:
@@ -119,7 +126,7 @@ class GroupRanks(Ranks):
         sent = local[torch.cat(outgoing).to(local.device)].to(self._carrier(local)).contiguous()
         received = sent.new_empty(sum(incoming), *sent.shape[1:])
         if local.shape[1:].numel():
-            with self._exchanging():
+            with self._exchanging(received, sent):
                 distributed.all_to_all_single(received, sent, incoming, list(map(len, outgoing)), group=self.group)
         return received.to(local.device)[torch.searchsorted(needed[self.rank], ancestors[own]).to(local.device)]
 
@@ -135,7 +142,7 @@ class GroupRanks(Ranks):
             return None if length else b""
         buffer = torch.frombuffer(bytearray(content if self.rank == 0 and content else length), dtype=torch.uint8)
         buffer = buffer.to(self._carrier())
-        with self._exchanging():
+        with self._exchanging(buffer):
             distributed.broadcast(buffer, distributed.get_global_rank(self.group, 0), group=self.group)
         return buffer.cpu().numpy().tobytes()
 
@@ -159,7 +166,7 @@ class GroupRanks(Ranks):
     @_heeding_ctrl_c_afterwards
     def _roll_call(self, failure: str = "") -> None:
         flag = torch.tensor([bool(failure)], dtype=torch.int32, device=self._carrier())
-        with self._exchanging():
+        with self._exchanging(flag):
             distributed.all_reduce(flag, group=self.group)
         if flag.item():
             rank, message = next((rank, text) for rank, text in enumerate(self._share(failure)) if text)
@@ -179,7 +186,7 @@ class GroupRanks(Ranks):
         padded[: len(local)] = local
         parts = [torch.empty_like(padded) for _ in counts if everywhere or self.rank == 0]
         if padded.numel():
-            with self._exchanging():
+            with self._exchanging(padded, *parts):
                 if everywhere:
                     distributed.all_gather(parts, padded, group=self.group)
                 else:
@@ -195,7 +202,14 @@ class GroupRanks(Ranks):
         return self._gpu or torch.device("cuda", torch.cuda.current_device())
 
     @contextmanager
-    def _exchanging(self) -> Iterator[None]:
+    def _exchanging(self, *tensors: Tensor) -> Iterator[None]:
+        """Surround a collective on `tensors`: name a failure, and wait until Gloo has dropped them.
+
+        Gloo's threads drop them after the collective has returned, and need the GIL for it. One that asks for it
+        while Python exits aborts the process, and in torch 2.6 one that asks while its group is freed deadlocks.
+        """
+        on_host = [tensor for tensor in tensors if tensor.is_cpu]
+        references = _count_references(on_host)
         try:
             yield
         except RuntimeError as error:
@@ -203,6 +217,16 @@ class GroupRanks(Ranks):
             raise errors.SMC2Error(
                 f"Rank {self.rank} lost touch with another rank, which may have died: {error}"
             ) from error
+        deadline = time.monotonic() + _RELEASE_TIMEOUT
+        while self._awaits_release and _count_references(on_host) > references:
+            time.sleep(_RELEASE_POLL)
+            # Something else, such as a profiler, may keep the tensors of every exchange.
+            self._awaits_release = time.monotonic() < deadline
+
+
+def _count_references(tensors: list[Tensor]) -> int:
+    """Count the references to `tensors`, from C++ and from Python."""
+    return sum(tensor._use_count() + sys.getrefcount(tensor) for tensor in tensors)
 
 
 def _within(indices: Tensor, rows: slice) -> Tensor:
