@@ -47,6 +47,16 @@ def write_count(tensor: Tensor) -> int:
     return tensor._version
 
 
+def use_count(tensor: Tensor) -> int:
+    """How many references to the tensor C++ holds."""
+    return tensor._use_count()  # type: ignore[attr-defined]
+
+
+def cuda_lost_in_fork() -> bool:
+    """Whether this process was forked from one that had started CUDA, and so cannot use it."""
+    return torch.cuda._is_in_bad_fork()
+
+
 def schema_arguments(op: OpOverload) -> list[Any]:
     return op._schema.arguments
 

@@ -4,8 +4,11 @@ import math
 import os
 import signal
 import socket
+import subprocess
+import sys
 import time
 from datetime import timedelta
+from pathlib import Path
 
 import pyro.distributions as dist
 import pytest
@@ -148,6 +151,13 @@ def let_go_late(rank, folder):
 
 def test_an_exchange_leaves_no_tensor_for_gloo_to_drop_while_python_exits(tmp_path):
     assert on_ranks(2, tmp_path, let_go_late) == [0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="starves threads as only Linux can")
+def test_ranks_exit_cleanly_when_gloo_is_starved():
+    command = [sys.executable, "-m", "tests.sampler.exiting", "10"]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[2], timeout=600)
 
 
 def disagree(rank, folder):

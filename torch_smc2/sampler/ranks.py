@@ -15,6 +15,7 @@ import torch.distributed as distributed
 from torch import Tensor
 
 from torch_smc2 import errors
+from torch_smc2._compat import use_count
 from torch_smc2.randomness import Key
 
 _P = ParamSpec("_P")
@@ -226,7 +227,7 @@ class GroupRanks(Ranks):
 
 def _count_references(tensors: list[Tensor]) -> int:
     """Count the references to `tensors`, from C++ and from Python."""
-    return sum(tensor._use_count() + sys.getrefcount(tensor) for tensor in tensors)
+    return sum(use_count(tensor) + sys.getrefcount(tensor) for tensor in tensors)
 
 
 def _within(indices: Tensor, rows: slice) -> Tensor:
