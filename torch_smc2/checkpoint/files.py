@@ -5,23 +5,60 @@ import hashlib
 import io
 import os
 import shutil
+import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 import torch
+from filelock import FileLock, Timeout
 from torch import Tensor
 
 from torch_smc2.checkpoint.schema import FORMAT
 from torch_smc2.errors import CheckpointError
 
+_T = TypeVar("_T")
+
+# In seconds, between attempts on a file that another program has open.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0) if os.name == "nt" else ()
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold the checkpoint at `path` against other jobs and samplers. The system frees it if the holder is killed.
+
+    Raises:
+        CheckpointError: At once, if another holds it or if it cannot be written.
+    """
+    check_writable(path)  # The lock would make a missing folder.
+    path = path.resolve()
+    lock_file = path.with_name(f".{path.name}.lock")
+    lock = FileLock(lock_file, blocking=False)
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise CheckpointError(
+            f"The checkpoint {path} is in use by another job or sampler, which holds {lock_file.name}. Wait for it to "
+            "end, or give each fit a path of its own."
+        ) from error
+    except OSError as error:
+        raise CheckpointError(f"The checkpoint {path} cannot be locked: {error}.") from error
+    try:
+        yield
+    finally:
+        # Safe only before the release: filelock refuses a file that was removed while it was being locked. Windows
+        # refuses to remove an open file, and there filelock does it.
+        with suppress(OSError):
+            lock_file.unlink()
+        lock.release()
+
 
 def read_bytes(path: Path) -> bytes | None:
     """The file's content, or `None` if there is no file yet."""
     try:
-        return path.read_bytes()
+        return _retrying(path.read_bytes)
     except FileNotFoundError:
         return None
     except OSError as error:
@@ -53,11 +90,20 @@ def write(saved: Mapping[str, Any], path: Path) -> None:
         file.close()
         with suppress(OSError):
             shutil.copymode(path, draft)
-        os.replace(draft, path)
+        _retrying(lambda: os.replace(draft, path))
     _sync_folder(path.parent)
     with suppress(OSError):
         for left_by_a_kill in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):
             left_by_a_kill.unlink()
+
+
+def _retrying(action: Callable[[], _T]) -> _T:
+    """Repeat an action that Windows refuses while a reader, a backup or a virus scanner has the file open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
 
 
 def _sync_folder(folder: Path) -> None:
