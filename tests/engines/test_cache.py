@@ -8,6 +8,7 @@ import stat
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,10 @@ def build():
     return CONTENT
 
 
+def kept(folder):
+    return [path for path in folder.iterdir() if path.suffix != ".lock"]
+
+
 def never(*_):
     pytest.fail("it was built again")
 
@@ -59,12 +64,13 @@ def in_forked_children(function, count=1):
 
 def test_a_build_is_kept_where_only_its_user_can_reach_it(folder):
     path = cache.fetch("a.so", build)
-    assert cache.fetch("a.so", never) == path == folder / "a.so"
+    assert cache.fetch("a.so", never) == path
     assert cache.read(path) == CONTENT
-    assert list(folder.iterdir()) == [path]
+    assert kept(folder) == [path]
     assert [stat.S_IMODE(place.stat().st_mode) for place in (folder, path)] == [0o700, 0o600]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="each system has a place of its own")
 def test_the_default_folder_is_in_the_users_cache(tmp_path, monkeypatch):
     monkeypatch.delenv("TORCH_SMC2_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
@@ -90,13 +96,13 @@ DAMAGE = {
 def test_a_file_that_cannot_be_trusted_is_built_again(folder, damage):
     damage(cache.fetch("a.so", build))
     assert cache.read(cache.fetch("a.so", lambda: b"again")) == b"again"
-    assert cache.fetch("a.so", never) == folder / "a.so"
+    assert cache.fetch("a.so", never).parent == folder
 
 
 def test_a_failed_build_leaves_nothing(folder):
     with pytest.raises(ZeroDivisionError):
         cache.fetch("a.so", lambda: 1 / 0)
-    assert not list(folder.iterdir())
+    assert not kept(folder)
 
 
 def test_a_read_only_cache_is_read_and_new_builds_go_elsewhere(folder, monkeypatch):
@@ -130,26 +136,29 @@ def test_an_obstacle_in_the_cache_stops_nothing(folder, obstacle):
     if obstacle == "file_for_the_folder":
         folder.parent.touch()
     else:
-        cache.fetch("b.so", build)
-        (folder / "a.so").mkdir()
+        path = cache.fetch("a.so", build)
+        path.unlink()
+        path.mkdir()
     assert cache.read(cache.fetch("a.so", build)) == CONTENT
 
 
 @forks
-def test_two_processes_can_fill_the_cache_at_once(folder):
+def test_two_processes_that_need_one_file_build_it_once(folder, tmp_path):
     barrier = multiprocessing.get_context("fork").Barrier(2)
 
-    def build_together():
-        barrier.wait(30)
+    def build_slowly():
+        with open(tmp_path / "builds", "a") as builds:
+            builds.write(".")
+        time.sleep(0.02)
         return CONTENT
 
     def fill():
         for index in range(10):
             barrier.wait(30)
-            assert cache.read(cache.fetch(f"{index}.so", build_together)) == CONTENT
+            assert cache.read(cache.fetch(f"{index}.so", build_slowly)) == CONTENT
 
     assert in_forked_children(fill, 2) == [0, 0]
-    assert sorted(folder.iterdir()) == [folder / f"{index}.so" for index in range(10)]
+    assert len(kept(folder)) == len((tmp_path / "builds").read_text()) == 10
 
 
 def test_a_new_process_finds_a_model_without_compiling():
@@ -177,7 +186,7 @@ def test_two_new_processes_compile_one_model_at_once_and_a_third_mends_the_file(
         return subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, **options)
 
     first, second = (process.communicate(timeout=300)[0] for process in [start(), start()])
-    (library,) = folder.iterdir()
+    (library,) = kept(folder)
     calls.write_text("")
     library.write_bytes(library.read_bytes()[:3000])
     assert first == second == start().communicate(timeout=300)[0] != ""

@@ -1,7 +1,7 @@
 """The folder of compiled code.
 
-Code in it gets run, so it must be private to its user. Each file ends with the digest of its content and name, and
-appears by a rename, so neither damage nor a second process that is writing can get a wrong file loaded.
+Code in it gets run, so it must be private to its user. Each file's name holds a digest of its content, so that a
+damaged one is never loaded. The content is just what the compiler wrote, as a signed library's must be.
 """
 
 import atexit
@@ -12,14 +12,19 @@ import shutil
 import stat
 import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
+
+from filelock import FileLock
+from platformdirs import user_cache_dir
 
 from torch_smc2.engines.fused.backend import headers
 
 logger = logging.getLogger("torch_smc2")
 
-_DIGEST_SIZE = 32
+# In seconds: how long to wait for another process that is building the same file.
+_LOCK_TIMEOUT = 60
 
 
 def name_for(suffix: str, *ingredients: str) -> str:
@@ -28,22 +33,27 @@ def name_for(suffix: str, *ingredients: str) -> str:
 
 
 def fetch(name: str, build: Callable[[], bytes]) -> Path:
-    """The path of a sound file of this name, which is built if there is none."""
+    """Find the file that is kept for `name`, or build and keep it."""
     folder = _private_folder(_chosen_folder())
-    for place in filter(None, [folder, _fallbacks.get(os.getpid())]):
-        if _is_sound(place / name):
-            return place / name
-    content = build()
-    if folder is not None:
+    if path := _find(name, folder) or _find(name, _fallbacks.get(os.getpid())):
+        return path
+    if folder is None:
+        return _store(build(), name, _fallback_folder())
+    with ExitStack() as stack:
+        with suppress(OSError):  # The lock only spares a second build, and a read-only cache cannot have one.
+            stack.enter_context(FileLock(folder / f"{name}.lock", timeout=_LOCK_TIMEOUT))
+        if path := _find(name, folder):
+            return path
+        content = build()
         try:
-            return _store(content, folder / name)
+            return _store(content, name, folder)
         except OSError as error:
             logger.info("The cache %s cannot be written (%s), so this build is not kept.", folder, error)
-    return _store(content, _fallback_folder() / name)
+            return _store(content, name, _fallback_folder())
 
 
 def read(path: Path) -> bytes:
-    return path.read_bytes()[:-_DIGEST_SIZE]
+    return path.read_bytes()
 
 
 @cache
@@ -52,8 +62,8 @@ def _headers_digest() -> str:
 
 
 def _chosen_folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.path.expanduser(os.environ.get("TORCH_SMC2_CACHE") or os.path.join(home, "torch_smc2"))).absolute()
+    chosen = os.environ.get("TORCH_SMC2_CACHE") or user_cache_dir("torch_smc2", appauthor=False)
+    return Path(os.path.expanduser(chosen)).absolute()
 
 
 def _private_folder(folder: Path) -> Path | None:
@@ -75,23 +85,26 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid in (os.geteuid(), 0) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def _is_sound(path: Path) -> bool:
-    try:
-        whole = path.read_bytes()
-        return _is_private(path.stat()) and whole[-_DIGEST_SIZE:] == _seal(whole[:-_DIGEST_SIZE], path)
-    except OSError:
-        return False
+def _find(name: str, folder: Path | None) -> Path | None:
+    """Find a private file that was kept for `name`, and whose content is still the one that it is named after."""
+    for path in folder.glob(f"*-{name}") if folder else ():
+        with suppress(OSError):
+            if _is_private(path.stat()) and path.name == _sealed(name, path.read_bytes()):
+                return path
+    return None
 
 
-def _seal(content: bytes, path: Path) -> bytes:
-    return hashlib.sha256(path.name.encode() + content).digest()
+def _sealed(name: str, content: bytes) -> str:
+    return f"{hashlib.sha256(name.encode() + content).hexdigest()[:32]}-{name}"
 
 
-def _store(content: bytes, path: Path) -> Path:
-    descriptor, draft = tempfile.mkstemp(dir=path.parent, suffix=".partial")
+def _store(content: bytes, name: str, folder: Path) -> Path:
+    """Write a file by a rename. Another build has another name, so Windows is not asked to replace one in use."""
+    path = folder / _sealed(name, content)
+    descriptor, draft = tempfile.mkstemp(dir=folder, suffix=".partial")
     try:
         with os.fdopen(descriptor, "wb") as file:
-            file.write(content + _seal(content, path))
+            file.write(content)
         os.replace(draft, path)
     finally:
         Path(draft).unlink(missing_ok=True)
