@@ -1,23 +1,32 @@
 """Torch's own OpenMP runtime, where it can be reached."""
 
 import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from torch_smc2._compat import EXTENSION_FILE
 
+_LIBRARIES = {
+    # Windows does not look for a name in the libraries that a library links to.
+    "win32": (str(Path(torch.__file__).parent / "lib" / "libiomp5md.dll"),),
+    # On macOS torch is bound to its own runtime, whichever other one the process has loaded.
+    "darwin": (EXTENSION_FILE,),
+}.get(sys.platform, (None, EXTENSION_FILE))
+
 
 @cache
 def find(name: str) -> Any:
-    """A function of the runtime or of MKL, or `None`."""
-    for library in (None, EXTENSION_FILE):
+    """Look up a function of the runtime or of MKL. `None` if there is none."""
+    for library in _LIBRARIES:
         try:
             return ctypes.CDLL(library)[name]
-        except (AttributeError, OSError, TypeError):
+        except (AttributeError, OSError):
             continue
     return None
 

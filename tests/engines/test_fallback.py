@@ -1,6 +1,7 @@
 """What cannot be fused runs on the tensor engine with the reason logged, unless the fused one was asked for."""
 
 import logging
+import sys
 
 import numpy as np
 import pytest
@@ -31,7 +32,9 @@ def assert_falls_back(model, reason, caplog, is_autoregression=True):
 def test_a_machine_with_no_compiler_falls_back(monkeypatch, tmp_path, caplog):
     monkeypatch.delenv("CXX", raising=False)
     monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "ziglang", None)
     assert_falls_back(models.Autoregression(), "no C++ compiler", caplog)
+    assert "`compiler` extra" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["no-such-compiler", 'g++ "-O2'])

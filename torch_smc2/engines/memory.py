@@ -1,6 +1,8 @@
 """Estimates of the memory that a run needs, and the refusal of one that would not fit."""
 
+import ctypes
 import os
+import sys
 from pathlib import Path
 
 import torch
@@ -34,8 +36,11 @@ def check_memory(needed: int, device: torch.device, settings: str) -> None:
 def total_memory(device: torch.device) -> int | None:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    if device.type != "cpu" or not hasattr(os, "sysconf"):
+    if device.type != "cpu":
         return None
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX, which starts with its size and the physical memory
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else None
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in map(Path, _CONTAINER_LIMITS):
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():

@@ -43,7 +43,7 @@ Loader = Callable[[str, str, torch.dtype], Module]
 
 @cache
 def headers() -> dict[str, str]:
-    return {path.name: path.read_text() for path in sorted(INCLUDE.glob("*.h"))}
+    return {path.name: path.read_text(encoding="utf-8") for path in sorted(INCLUDE.glob("*.h"))}
 
 
 def translation_unit(model_source: str, algorithm: str, dtype: torch.dtype, **macros: int) -> str:

@@ -57,7 +57,7 @@ def load(model_source: str, algorithm: str, dtype: torch.dtype) -> CpuModule:
 @lru_cache(maxsize=256)
 def _load(toolchain: Toolchain, model_source: str, algorithm: str, dtype: torch.dtype, width: int) -> CpuModule:
     source = translation_unit(model_source, algorithm, dtype, SMC_WIDTH=width)
-    name = cache.name_for(".so", source, *toolchain.command, toolchain.macros)
+    name = cache.name_for(toolchain.suffix, source, *toolchain.command, *toolchain.library_flags, toolchain.macros)
     try:
         return CpuModule(ctypes.CDLL(str(cache.fetch(name, lambda: toolchain.build(source)))), dtype, width)
     except OSError as error:

@@ -9,6 +9,9 @@ from typing import Any
 
 from torch_smc2 import openmp
 
+# In seconds. On Windows Ctrl-C does not end a wait, and is seen only between two.
+_WAIT = 0.1
+
 _forked = False
 
 
@@ -25,7 +28,7 @@ def run_briefly(function: Any, argument: Any, threads: int) -> None:
     """For a call too short to need interrupting.
 
     Torch's own OpenMP threads spin for a while after each operation, and would take the cores from any others. So
-    they do the work, except in a forked process, where they are gone.
+    they do the work, except in a forked process, where they are gone, and on Windows, where they have no such entry.
     """
     if threads == 1:
         function(argument)
@@ -55,7 +58,8 @@ def run_interruptibly(function: Any, argument: Any, threads: int, cancel: Callab
         for _ in range(threads):
             threading.Thread(target=work, name="torch_smc2").start()
         with gate:
-            gate.wait_for(lambda: inside.finished == threads)
+            while inside.finished < threads:
+                gate.wait(_WAIT)
     except BaseException:
         # Workers write to memory that the caller is about to free, so a second Ctrl-C must not cut this short.
         while not inside.closed or inside.working:

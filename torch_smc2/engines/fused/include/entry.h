@@ -18,7 +18,7 @@
 
 // Any number of threads may call this at once. Each takes tiles until none is left.
 #define SMC_ENTRY(name, Arguments, run)                                                          \
-  extern "C" __attribute__((visibility("default"))) void name(const smc::Arguments* shared) {   \
+  extern "C" SMC_EXPORT void name(const smc::Arguments* shared) {                                \
     const smc::Arguments arguments = *shared;                                                    \
     const smc::Batch& batch = arguments.batch;                                                   \
     int workspace = __atomic_fetch_add(&batch.control[1], 1, __ATOMIC_RELAXED);                  \

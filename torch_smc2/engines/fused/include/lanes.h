@@ -1,8 +1,8 @@
 // Vectors whose lanes are independent filters, and the operations on them that differ between targets.
 //
 // The build sets SMC_WIDTH (lanes a vector; 1 on CUDA) and SMC_DOUBLE. No standard header is included: NVRTC has
-// none, and <immintrin.h> alone takes longer to compile than a filter. Hence x86 instructions are written as
-// assembly, which GCC and Clang spell alike, each beside a portable form that gives the same result.
+// none, and <immintrin.h> alone takes longer to compile than a filter. Hence x86 and ARM instructions are
+// written as assembly, which GCC and Clang spell alike, each beside a portable form that gives the same result.
 #pragma once
 
 #ifndef SMC_WIDTH
@@ -19,11 +19,50 @@
 #define SMC_PREFETCH(address) void(address)
 #else
 #define SMC_FN inline __attribute__((always_inline))
+#ifdef _WIN32
+#define SMC_EXPORT __declspec(dllexport)
+#define SMC_OUTLINED inline __attribute__((noinline))
+#else
+#define SMC_EXPORT __attribute__((visibility("default")))
 #define SMC_OUTLINED inline __attribute__((noinline, visibility("hidden")))
+#endif
 #define SMC_UNROLL _Pragma("GCC unroll 16")
 #define SMC_PREFETCH(address) __builtin_prefetch(address, 1, 2)
 // No vector crosses the library's boundary, so how one wider than the hardware's is passed does not matter.
 #pragma GCC diagnostic ignored "-Wpsabi"
+#endif
+
+// A DLL that is linked with Windows' own libraries alone lacks an entry point and a stack probe. The probe touches
+// each page of a large frame in turn, since Windows grows a stack by one page at a time.
+#ifdef SMC_NO_RUNTIME
+extern "C" int DllMainCRTStartup(void*, unsigned long, void*) { return 1; }
+extern "C" int _DllMainCRTStartup(void*, unsigned long, void*) { return 1; }  // as older versions of Zig spell it
+#ifdef __x86_64__
+asm(R"(.text
+.globl ___chkstk_ms
+___chkstk_ms:  # rax holds the frame's size, and every register must be kept
+  push %rcx; push %rax
+  lea 24(%rsp), %rcx
+  jmp 2f
+1: sub $4096, %rcx; test %rcx, (%rcx)
+2: sub $4096, %rax; ja 1b
+  sub %rax, %rcx; test %rcx, -4096(%rcx)
+  pop %rax; pop %rcx
+  ret)");
+#else
+asm(R"(.text
+.p2align 2
+.globl __chkstk
+__chkstk:  // x15 holds the frame's size over 16, and only x16 and x17 may change
+  sub x16, sp, x15, lsl 4
+  mov x17, sp
+1: sub x17, x17, 4096
+  cmp x17, x16
+  csel x17, x17, x16, hi
+  ldr xzr, [x17]
+  b.hi 1b
+  ret)");
+#endif
 #endif
 
 // The C library's function of this name for a Scalar.
@@ -50,10 +89,19 @@
 #define SMC_AVX512 0
 #endif
 
+// SMC_NEON: a vector is exactly one register of a 64-bit ARM.
+#if defined(__aarch64__) && SMC_BYTES == 16
+#define SMC_NEON 1
+#else
+#define SMC_NEON 0
+#endif
+
 #if SMC_DOUBLE
 #define SMC_PACKED(instruction) instruction "pd "
+#define SMC_LANES(operand) "%" #operand ".2d"
 #else
 #define SMC_PACKED(instruction) instruction "ps "
+#define SMC_LANES(operand) "%" #operand ".4s"
 #endif
 
 namespace smc {
@@ -173,6 +221,11 @@ SMC_FN unsigned lane_bits(Mask mask) {
   unsigned bits;
   asm(SMC_PACKED("vmovmsk") "%1, %0" : "=r"(bits) : "x"(mask));
   return bits;
+#elif SMC_NEON
+  typedef unsigned Words __attribute__((vector_size(16)));
+  Words bits = Words(mask) & (kDouble ? Words{1, 0, 2, 0} : Words{1, 2, 4, 8});
+  asm("addv %s0, %0.4s" : "+w"(bits));
+  return bits[0];
 #else
   unsigned bits = 0;
   for (int lane = 0; lane < kWidth; ++lane) bits |= unsigned(get(mask, lane) != 0) << lane;
@@ -180,7 +233,16 @@ SMC_FN unsigned lane_bits(Mask mask) {
 #endif
 }
 
-SMC_FN bool any(Mask mask) { return lane_bits(mask) != 0; }
+SMC_FN bool any(Mask mask) {
+#if SMC_NEON  // ARM has no test of a whole register, so fold it into its lower half.
+  typedef unsigned long long Halves __attribute__((vector_size(16)));
+  Halves folded;
+  asm("umaxp %0.4s, %1.4s, %1.4s" : "=w"(folded) : "w"(mask));
+  return folded[0] != 0;
+#else
+  return lane_bits(mask) != 0;
+#endif
+}
 
 // The lowest set bit of a nonzero result of lane_bits.
 SMC_FN int lowest_lane(unsigned bits) {
@@ -239,6 +301,9 @@ SMC_FN Real fma(Real a, Real b, Real c) {
   return __builtin_ia32_vfmaddpd(a, b, c);
 #elif defined(__FMA__) && SMC_BYTES == 16
   return __builtin_ia32_vfmaddps(a, b, c);
+#elif SMC_NEON
+  asm("fmla " SMC_LANES(0) ", " SMC_LANES(1) ", " SMC_LANES(2) : "+w"(c) : "w"(a), "w"(b));
+  return c;
 #else
   if (!kHasFma) return a * b + c;
   for (int lane = 0; lane < kWidth; ++lane) set(c, lane, SMC_LIBM(fma)(get(a, lane), get(b, lane), get(c, lane)));
@@ -246,16 +311,23 @@ SMC_FN Real fma(Real a, Real b, Real c) {
 #endif
 }
 
-// Defines `name` as an x86 instruction, or else as the C library's `fallback` on each lane.
+// Defines `name` as an x86 or an ARM instruction, or else as the C library's `fallback` on each lane.
 #if SMC_AVX
-#define SMC_UNARY(name, fallback, instruction)         \
-  SMC_FN Real name(Real x) {                           \
-    Real result;                                       \
-    asm(instruction "%1, %0" : "=v"(result) : "v"(x)); \
-    return result;                                     \
+#define SMC_UNARY(name, fallback, arm, x86)    \
+  SMC_FN Real name(Real x) {                   \
+    Real result;                               \
+    asm(x86 "%1, %0" : "=v"(result) : "v"(x)); \
+    return result;                             \
+  }
+#elif SMC_NEON
+#define SMC_UNARY(name, fallback, arm, x86)                              \
+  SMC_FN Real name(Real x) {                                             \
+    Real result;                                                         \
+    asm(arm " " SMC_LANES(0) ", " SMC_LANES(1) : "=w"(result) : "w"(x)); \
+    return result;                                                       \
   }
 #else
-#define SMC_UNARY(name, fallback, instruction)                                                \
+#define SMC_UNARY(name, fallback, arm, x86)                                                   \
   SMC_FN Real name(Real x) {                                                                  \
     for (int lane = 0; lane < kWidth; ++lane) set(x, lane, SMC_LIBM(fallback)(get(x, lane))); \
     return x;                                                                                 \
@@ -266,11 +338,11 @@ SMC_FN Real fma(Real a, Real b, Real c) {
 #else
 #define SMC_ROUND(mode) SMC_PACKED("vround") "$" #mode ", "
 #endif
-SMC_UNARY(sqrt, sqrt, SMC_PACKED("vsqrt"))
-SMC_UNARY(round, rint, SMC_ROUND(8))  // Halves go to the even neighbour.
-SMC_UNARY(floor, floor, SMC_ROUND(9))
-SMC_UNARY(ceil, ceil, SMC_ROUND(10))
-SMC_UNARY(trunc, trunc, SMC_ROUND(11))
+SMC_UNARY(sqrt, sqrt, "fsqrt", SMC_PACKED("vsqrt"))
+SMC_UNARY(round, rint, "frintn", SMC_ROUND(8))  // Halves go to the even neighbour.
+SMC_UNARY(floor, floor, "frintm", SMC_ROUND(9))
+SMC_UNARY(ceil, ceil, "frintp", SMC_ROUND(10))
+SMC_UNARY(trunc, trunc, "frintz", SMC_ROUND(11))
 #undef SMC_ROUND
 #undef SMC_UNARY
 
@@ -288,7 +360,7 @@ SMC_FN Real min(Real a, Real b) {
   asm(SMC_PACKED("vmin") "%2, %1, %0" : "=v"(result) : "v"(a), "v"(b));
   return result;
 }
-#else
+#else  // On ARM a comparison and a selection, since its fmax and fmaxnm have other rules for NaN.
 SMC_FN Real max(Real a, Real b) { return a > b ? a : b; }
 SMC_FN Real min(Real a, Real b) { return a < b ? a : b; }
 #endif
