@@ -1,0 +1,49 @@
+"""Small real fits that between them call every entry point. A new entry point needs a fit here that reaches it."""
+
+import math
+import warnings
+from functools import cache
+
+import torch
+
+from tests import models
+from tests.platforms.capture import capturing
+from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, SMC2Warning, particle_filter
+
+# No vector width divides it.
+COUNT = 37
+
+
+def _fit(kind, dtype, kernels, gaps=(), **settings):
+    model, y, covariates = models.example(kind)
+    for gap in gaps:
+        y[gap] = math.nan
+    settings |= {"num_parameter_particles": COUNT, "adaptation": Adaptation(max_moves=3), "progress": False}
+    SMC2(model, kernels, engine="fused", dtype=dtype, seed=0, **settings).run(y, covariates)
+
+
+def _filter(model, dtype):
+    y = model.simulate(8, model.point, seed=0)["y"][0]
+    particle_filter(
+        model, y, models.repeated(model.point, COUNT), 50, per_step=True, engine="fused", dtype=dtype, seed=0
+    )
+
+
+FITS = [
+    lambda: _fit("vector", torch.float32, [PMMH(20), ParticleGibbs(5)], gaps=[3, (1, 0)]),
+    lambda: _fit("guided", torch.float64, None, gaps=[3]),
+    lambda: _fit("counts", torch.float32, [ParticleGibbs(5)], schedule="tempering"),
+    lambda: _fit("simulator", torch.float64, [PMMH(20, resampling="multinomial")]),
+    # Its stack frames span several pages, which on Windows must be probed in turn.
+    lambda: _filter(models.Network(width=150), torch.float32),
+]
+
+
+@cache
+def calls_of_fits(toolchain):
+    """Make the fits with the builds of `toolchain`. Returns the calls of each source."""
+    with capturing(toolchain) as calls, warnings.catch_warnings():
+        warnings.simplefilter("ignore", SMC2Warning)
+        for fit in FITS:
+            fit()
+    return dict(calls)
