@@ -9,6 +9,7 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from torch_smc2._compat import cuda_lost_in_fork
 from torch_smc2.data import read_data
 from torch_smc2.engines.choice import ENGINES, open_engine
 from torch_smc2.engines.memory import check_memory, filter_bytes
@@ -18,7 +19,7 @@ from torch_smc2.kernels.protocol import Move, Population, Target, Tuner
 from torch_smc2.model.base import StateSpaceModel, check_model
 from torch_smc2.model.cache import prepare_again
 from torch_smc2.model.environment import isolated
-from torch_smc2.model.placement import DeviceLike, check_device, check_dtype
+from torch_smc2.model.placement import DeviceLike, check_device, check_dtype, implied_device
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_choice
 from torch_smc2.tuning import num_particles
@@ -44,7 +45,7 @@ class ParticleMCMC(MCMCKernel):
 
     Proposals, step sizes and an `"auto"` number of state particles adapt during warm-up and then stay fixed. Each
     chain starts from the best of some draws from the prior, or from `initial_params`, which are on the natural
-    scale. `pyro.set_rng_seed` makes a run repeat.
+    scale. `pyro.set_rng_seed` makes a run repeat. Several chains on CUDA need `MCMC(..., mp_context="spawn")`.
 
     Args:
         model: The model.
@@ -82,6 +83,8 @@ class ParticleMCMC(MCMCKernel):
 
     def setup(self, warmup_steps: int, y: Any, covariates: Any = None, *, times: Any = None) -> None:
         """Check the model against the data, and start a new chain."""
+        if cuda_lost_in_fork() and (self._device or implied_device(self.model)).type == "cuda":
+            raise ValueError('A forked process cannot use CUDA. For several chains, pass MCMC mp_context="spawn".')
         key = Key.from_seed(None)
         with isolated():
             model, series = prepare_again(self.model, read_data(y, covariates, times), self._dtype, self._device)

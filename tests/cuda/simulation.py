@@ -25,6 +25,8 @@ _READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__
 _READS |= {"nonzero", "masked_select", "unique", "equal", "allclose", "bincount"}
 # These check their result on the host.
 _READS |= {f"linalg_{name}" for name in ("cholesky", "solve", "inv", "eigh", "svd")}
+# Along an axis, these are refused under `torch.use_deterministic_algorithms(True)`.
+_UNREPEATABLE = {"median", "nanmedian", "kthvalue"}
 _MAY_MIX = {"copy_", "expand_as", "view_as", "reshape_as", "_has_compatible_shallow_copy_type"}
 _PROPERTIES = {
     Tensor.device.__get__: (CPU, CUDA),
@@ -71,13 +73,15 @@ class SimulatedCuda(TorchFunctionMode):
             return self._create(func, args, kwargs | {"device": CPU}, torch.device(asked).type == "cuda", on_device)
         if not on_device:
             return func(*args, **kwargs)
-        self._check(name, args, tensors)
+        self._check(name, args, kwargs, tensors)
         result = func(*args, **kwargs)
         return result if name in _MAY_MIX else _marked(result)
 
-    def _check(self, name, args, tensors):
+    def _check(self, name, args, kwargs, tensors):
         if name in ("numpy", "__array__"):
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
+        if name in _UNREPEATABLE and (len(args) > 1 or "dim" in kwargs) and torch.get_deterministic_debug_mode():
+            raise RuntimeError(f"{name} CUDA with indices output does not have a deterministic implementation")
         indexing = name in ("__getitem__", "__setitem__")
         if name in _READS or (indexing and any(index.dtype is torch.bool for index in _tensors(args[1]))):
             self._wait()
@@ -111,7 +115,7 @@ class SimulatedCuda(TorchFunctionMode):
     def _wait(self):
         frames = [frame for frame, _ in traceback.walk_stack(None) if "/torch_smc2/" in frame.f_code.co_filename]
         frames = [frame for frame in frames if frame.f_code.co_name != "__torch_function__"]
-        self.waits.append(frames[0].f_code.co_qualname if frames else "")
+        self.waits.append(frames[0].f_code.co_name if frames else "")
 
 
 @contextlib.contextmanager

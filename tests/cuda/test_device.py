@@ -16,7 +16,7 @@ from tests.cuda.emulation import EmulatedGpu
 from tests.cuda.simulation import CUDA, simulated_cuda
 from tests.engines.factories import build, tensor
 from tests.models import KINDS, example
-from torch_smc2 import PMMH, SMC2, Adaptation, ModelError, ParticleGibbs, particle_filter
+from torch_smc2 import PMMH, SMC2, Adaptation, ModelError, ParticleGibbs, ParticleMCMC, particle_filter
 from torch_smc2.engines.fused.backend import headers
 from torch_smc2.engines.protocol import FilterPlan
 from torch_smc2.engines.tensor import TensorEngine
@@ -108,7 +108,7 @@ def test_a_whole_fit_is_right_and_reads_little():
     first, *later = posterior.history
     assert later
     reads = collections.Counter(simulation.waits[marks[0] : marks[-1]])
-    assert set(reads) == {"Ranks.read"}
+    assert set(reads) == {"read"}
     assert reads.total() <= len(y) - first.num_observations + sum(sum(stage.moves) for stage in later)
 
 
@@ -168,6 +168,29 @@ def test_a_fit_on_the_cpu_ignores_the_default_device(engine):
         posterior = SMC2(model, **BRIEF, adaptation=Adaptation(max_moves=3), engine=engine, device="cpu").run(y)
         assert posterior.forecast(2)["y"].device.type == "cpu"
     assert not simulation.waits
+
+
+@pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")
+@pytest.mark.parametrize("engine", [pytest.param("fused", marks=slow), "tensor"])
+def test_a_fit_uses_only_deterministic_operations(engine, request):
+    request.addfinalizer(lambda: torch.set_deterministic_debug_mode("default"))
+    torch.set_deterministic_debug_mode("error")
+    model, y, _ = example("scalar", length=3)
+    adaptation = Adaptation(max_moves=2, ess_threshold=0.9)
+    with simulated_cuda(EmulatedGpu()):
+        with pytest.raises(RuntimeError, match="deterministic"):
+            torch.ones(3, device="cuda").median(0)
+        kernels = [PMMH(8), ParticleGibbs(4)]
+        assert SMC2(model, kernels, **BRIEF, adaptation=adaptation, engine=engine, device="cuda").run(y).history
+
+
+def test_a_forked_chain_is_told_to_spawn(monkeypatch):
+    model, y, _ = example("scalar", length=3)
+    with simulated_cuda(None):
+        kernel = ParticleMCMC(model, PMMH(8), device="cuda")
+        monkeypatch.setattr(torch.cuda, "_is_in_bad_fork", lambda: True)
+        with pytest.raises(ValueError, match='mp_context="spawn"'):
+            kernel.setup(0, y)
 
 
 def assert_falls_back(reason, caplog):

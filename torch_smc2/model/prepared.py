@@ -151,7 +151,7 @@ def precision_problem(model: PreparedModel, data: Data | Panel) -> str | None:
             )
             if problem := float32_problem(times):
                 return problem.replace("covariates", "times", 1)
-    size = float(model.examples.x.double().abs().nan_to_num(0.0).flatten(0, 1).median(0).values.max())
+    size = float(model.examples.x.double().abs().nan_to_num(0.0).flatten(0, 1).cpu().median(0).values.max())
     return f"the initial state is about {size:.3g}, and float32 is too coarse past 1e6" if size > _LARGE_STATE else None
 
 
