@@ -12,6 +12,7 @@ from tests.cuda.emulation import EmulatedGpu, build
 from tests.cuda.simulation import CUDA, simulated_cuda
 from tests.cuda.test_teams import assert_same_bits, engine_on, everything
 from tests.engines import factories
+from torch_smc2.engines.costs import GpuRates
 from torch_smc2.engines.fused import FusedEngine
 from torch_smc2.engines.fused.cuda import module
 from torch_smc2.engines.fused.cuda.compilation import grid_unit
@@ -49,6 +50,7 @@ def main():
     with simulated_cuda(None):
         gpu = open_gpu(torch.device("cuda", 3))
         assert ctypes.c_int.in_dll(driver, "last_device").value == 3
+        assert gpu.rates == GpuRates(multiprocessors=108, float64_ratio=64)
         version.value = 11080
         with pytest.raises(Unavailable, match="the driver is for CUDA 11"):
             open_gpu(CUDA)

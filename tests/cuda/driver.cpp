@@ -4,6 +4,7 @@
 #include <cstring>
 
 enum { kSuccess = 0, kInvalidValue = 1, kInvalidImage = 200, kInvalidContext = 201 };
+enum { kFloat64Ratio = 87 };
 static int primary;
 static thread_local void* current;
 
@@ -21,6 +22,9 @@ API int cuInit(unsigned flags) { return flags ? kInvalidValue : kSuccess; }
 API int cuGetExportTable(const void**, const void*) { return kInvalidValue; }  // NVRTC asks, for the driver's cache
 API int cuDriverGetVersion(int* found) { return *found = version, kSuccess; }
 API int cuDeviceGet(int* device, int ordinal) { return *device = ordinal, kSuccess; }
+API int cuDeviceGetAttribute(int* value, int attribute, int) {
+  return attribute == kFloat64Ratio ? (*value = 64, kSuccess) : kInvalidValue;
+}
 API int cuDevicePrimaryCtxRetain(void** context, int device) { return last_device = device, *context = &primary, kSuccess; }
 API int cuCtxPushCurrent(void* context) { return current ? kInvalidContext : (current = context, kSuccess); }
 API int cuCtxPopCurrent(void** context) { return *context = current, current = nullptr, kSuccess; }

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from torch_smc2.engines.costs import GpuRates
 from torch_smc2.engines.fused import cache
 from torch_smc2.engines.fused.backend import headers
 from torch_smc2.engines.fused.cuda import module
@@ -56,6 +57,7 @@ class EmulatedGpu:
     """With `watched`, every access to scratch is checked. `edited` replaces headers, to plant a bug."""
 
     device = torch.device("cpu")
+    rates = GpuRates(multiprocessors=108, float64_ratio=2)
 
     def __init__(self, order="shuffled", *, watched=False, edited=None):
         self.order, self.watched, self.edited = order, watched, edited

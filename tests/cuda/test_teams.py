@@ -151,7 +151,7 @@ def test_cutting_a_batch_changes_nothing(limit, monkeypatch):
 
     gpu.launches.clear()
     gpu.memory, gpu.resident_threads = 20_000, 40
-    monkeypatch.setattr(module, *{"memory": ("_SMALL_SCRATCH", 0), "time": ("_LONG_COST", 1.0)}[limit])
+    monkeypatch.setattr(module, *{"memory": ("_SMALL_SCRATCH", 0), "time": ("_LONG_COST", 0.01)}[limit])
     assert_same_bits(everything(engine, 13, count=21), whole)
     _, first, stop = gpu.launches[0]
     assert 1 < stop - first <= 5

@@ -2,6 +2,15 @@
 
 from dataclasses import dataclass
 
+import torch
+
+# How much longer one core takes in float64: half the lanes, and longer polynomials.
+CPU_FLOAT64_FACTOR = 3
+# One multiprocessor of a GPU over one core, in float32.
+_MULTIPROCESSOR_SPEEDUP = 0.9
+# In nanoseconds on any GPU: the latency of a filter's step and of a call of the density.
+_GPU_STEP, _GPU_DENSITY_CALL = 1e3, 5e3
+
 
 @dataclass(frozen=True)
 class Costs:
@@ -35,3 +44,34 @@ class Costs:
     def noncentred(self, paths: int, steps: int, updates: int) -> float:
         """Each update goes through the steps in order, as do one pass before the first and one after the last."""
         return (updates + 2) * steps * (paths * self.density_step + self.batch_step)
+
+
+@dataclass(frozen=True)
+class GpuRates:
+    """Estimates a GPU's speed from what its driver says of it. None of this is measured.
+
+    Attributes:
+        multiprocessors: How many it has.
+        float64_ratio: Its rate in float32 over its rate in float64: 2 in a data centre, 32 or 64 on a consumer's card.
+    """
+
+    multiprocessors: int
+    float64_ratio: int
+
+    def speedup(self, dtype: torch.dtype) -> float:
+        """Its throughput over that of one core in the same dtype."""
+        speedup = self.multiprocessors * _MULTIPROCESSOR_SPEEDUP
+        # As on a CPU, float64 also takes more instructions.
+        return speedup if dtype is torch.float32 else speedup * CPU_FLOAT64_FACTOR / (1 + self.float64_ratio)
+
+    def costs(self, cpu: Costs, dtype: torch.dtype) -> Costs:
+        """Convert the costs of compiled code on one core into those on this GPU."""
+        speedup = self.speedup(dtype)
+        return Costs(
+            particle_step=cpu.particle_step / speedup,
+            backward_step=cpu.backward_step / speedup,
+            filter_step=cpu.filter_step / speedup,
+            batch_step=_GPU_STEP,
+            density_step=cpu.density_step / speedup,
+            density_call=_GPU_DENSITY_CALL,
+        )

@@ -211,6 +211,11 @@ class Engine(ABC):
         """A fixed model of how long the bootstrap filter and path densities take."""
 
     @property
+    def device_kind(self) -> str:
+        """All that the costs know of the device. Ranks make the same choices only if they share it."""
+        return self.model.device.type
+
+    @property
     def move_cost(self) -> float:
         """The nominal time of the host's work around one move of a batch."""
         return _MOVE_COST

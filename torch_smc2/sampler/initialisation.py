@@ -119,6 +119,7 @@ class SamplerConfig:
             ("data", DataError, [context.data.y, context.data.covariates, clock]),
             ("models", ModelError, [context.identity.digests, describe_shapes(context.model)]),
             ("settings, dtypes or engines", ValueError, [settings, str(context.model.dtype), context.engine.name]),
+            ("kinds of device", ValueError, context.engine.device_kind),
             ("states", ValueError, state and [state.seed, state.counter]),
         )
 

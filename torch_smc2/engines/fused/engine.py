@@ -14,7 +14,7 @@ from torch_smc2.engines.fused.arguments import PathArguments, PriorArguments
 from torch_smc2.engines.fused.backend import Job, Loader
 from torch_smc2.engines.fused.bootstrap import BootstrapFilter, filter_program
 from torch_smc2.engines.fused.densities import has_prior, noncentred_program, path_program, prior_program
-from torch_smc2.engines.fused.devices import loader_for
+from torch_smc2.engines.fused.devices import costs_on, loader_for, speedup_on
 from torch_smc2.engines.fused.forward import ForwardFilter
 from torch_smc2.engines.fused.launching import Launcher
 from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved, Unavailable
@@ -62,7 +62,11 @@ class FusedEngine(Engine):
 
     @property
     def costs(self) -> Costs:
-        return self.cpu_costs if self.model.device.type == "cpu" else cost_model.cuda_costs(self.cpu_costs)
+        return costs_on(self.model.device, self.model.dtype, self.cpu_costs)
+
+    @property
+    def device_kind(self) -> str:
+        return f"{super().device_kind}, as fast as {speedup_on(self.model.device, self.model.dtype)} cores"
 
     def constrain(self, position: Tensor) -> tuple[Tensor, Tensor]:
         if not has_prior(self.model):

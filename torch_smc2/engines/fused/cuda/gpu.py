@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torch_smc2.engines.costs import GpuRates
 from torch_smc2.engines.fused.cuda.bindings import CudaError, bindings, call
 from torch_smc2.engines.fused.cuda.compilation import fetch_image, nvrtc_version, target_for
 from torch_smc2.engines.protocol import Unavailable, free_memory
@@ -34,8 +35,11 @@ class Gpu:
                 f"the driver is for CUDA {supported}, but NVRTC for CUDA {compiled}. Update the driver, or uninstall "
                 "the newer nvidia-cuda-nvrtc and install torch-smc2[cuda12]."
             )
+        handle = call(driver.cuDeviceGet, device.index)
+        ratio = driver.CUdevice_attribute.CU_DEVICE_ATTRIBUTE_SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO
+        self.rates = GpuRates(properties.multi_processor_count, call(driver.cuDeviceGetAttribute, ratio, handle))
         # Torch works in the device's primary context, so its memory and streams are valid there.
-        self._context = call(driver.cuDevicePrimaryCtxRetain, call(driver.cuDeviceGet, device.index))
+        self._context = call(driver.cuDevicePrimaryCtxRetain, handle)
         self._checkpoint: Any = None
 
     def load(self, source: str, entries: Sequence[str]) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """A compiled program on a GPU: chooses the team, and cuts a batch into launches of bounded memory and length."""
 
 import ctypes
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_smc2.engines.fused.arguments import FilterArguments, ForwardArguments, PathArguments, PriorArguments
 from torch_smc2.engines.fused.backend import Job, Module
@@ -14,6 +15,8 @@ from torch_smc2.engines.fused.cuda.bindings import CudaError
 from torch_smc2.engines.fused.cuda.compilation import grid_unit
 from torch_smc2.engines.fused.cuda.gpu import Gpu
 from torch_smc2.engines.protocol import Unavailable
+
+Kernels = dict[str, Any]
 
 ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
     "filter.h": {"smc_filter": FilterArguments},
@@ -28,8 +31,8 @@ _WIDEST = {1: 1, 8: 24}
 
 # Whole warps, as entry.h requires, and few of them, so that a small batch still reaches every multiprocessor.
 BLOCK_THREADS = 64
-# In nominal nanoseconds of one CPU thread: about a quarter of a second on a GPU, by the estimates of pricing.py.
-_LONG_COST = 25e9
+# In nominal nanoseconds on the GPU: the longest that a launch should take.
+_LONG_COST = 250e6
 # Asking for the free memory takes longer than a launch, so less scratch than this is simply taken.
 _SMALL_SCRATCH = 2**26
 _MEMORY_SHARE = 1 / 4
@@ -38,60 +41,97 @@ _MEMORY_SHARE = 1 / 4
 class CudaModule(Module):
     """`kernels` has the entry points for each size of team, from the smallest up."""
 
-    def __init__(self, gpu: Gpu, dtype: torch.dtype, kernels: dict[int, dict[str, Any]]) -> None:
+    def __init__(self, gpu: Gpu, dtype: torch.dtype, kernels: Mapping[int, Kernels]) -> None:
         self.gpu, self.dtype, self.kernels = gpu, dtype, kernels
         self._queued_cost = 0.0
 
     def run(self, job: Job) -> None:
-        """Streams of random numbers belong to rows, so how a batch is cut does not change its results."""
+        """Queue the job. Random streams belong to rows, so how a batch is cut does not change its results."""
         team, batch = self.team_for(job.breadth), job.arguments.batch
-        rows = self._rows_at_once(job, team)
+        kernel = self.kernels[team][job.entry]
+        row_cost = max(job.cost / self.gpu.rates.speedup(self.dtype), 1.0) / job.count
+        # Fewer filters than fill the device would take no less time.
+        brief = max(int(_LONG_COST / row_cost), self.gpu.resident_threads // team, 1)
         # Torch hands this memory on only to later work on the same stream, so it may be dropped while in use.
-        scratch = torch.empty(rows * batch.scratch_size, dtype=self.dtype, device=self.gpu.device)
+        scratch, most = self._claim_scratch(min(job.count, brief), batch.scratch_size * self.dtype.itemsize)
         batch.scratch = scratch.data_ptr()
+        launches = -(-job.count // most)
+        rows = -(-job.count // launches)
         for first in range(0, job.count, rows):
             batch.first, batch.stop = first, min(first + rows, job.count)
             count = batch.stop - first
-            blocks = -(-count * team // BLOCK_THREADS)
-            self.gpu.launch(self.kernels[team][job.entry], blocks, BLOCK_THREADS, job.arguments)
-            self._throttle(job.cost * count / job.count)
+            self.gpu.launch(kernel, -(-count * team // BLOCK_THREADS), BLOCK_THREADS, job.arguments)
+            self._throttle(row_cost * count)
 
     def team_for(self, breadth: int) -> int:
-        """It sets the random streams, so it must not depend on the batch, the device or its memory."""
+        """Choose the team. It sets the random streams, so it must not depend on the batch, the device or its memory."""
         return next((team for team in self.kernels if breadth <= _WIDEST.get(team, 0)), max(self.kernels))
 
-    def _rows_at_once(self, job: Job, team: int) -> int:
-        # Fewer filters than fill the device would take no less time.
-        brief = max(job.count * _LONG_COST / max(job.cost, 1.0), self.gpu.resident_threads / team)
-        rows = max(int(min(job.count, brief)), 1)
-        row_bytes = job.arguments.batch.scratch_size * self.dtype.itemsize
-        if rows * row_bytes > _SMALL_SCRATCH:
-            rows = max(min(rows, int(self.gpu.free_memory() * _MEMORY_SHARE) // row_bytes), 1)
-        launches = -(-job.count // rows)
-        return -(-job.count // launches)
+    def _claim_scratch(self, rows: int, row_bytes: int) -> tuple[Tensor, int]:
+        """Allocate scratch for as many of `rows` as memory allows. Returns it, and how many rows it holds.
+
+        Torch keeps every block that it has allocated, and a fit's needs grow with its series. So sizes are powers of
+        two, and all that were outgrown add up to less than the last.
+        """
+        size = 1 << max(rows * row_bytes - 1, 0).bit_length()
+        if size > _SMALL_SCRATCH:
+            share = max(int(self.gpu.free_memory() * _MEMORY_SHARE), 1)
+            size = min(size, 1 << share.bit_length() - 1)
+        while size > max(row_bytes, 1):
+            # Free memory may lie in pieces, or another process may just have taken it.
+            with suppress(torch.OutOfMemoryError):
+                return self._allocate(size), min(rows, size // row_bytes)
+            size //= 2
+        return self._allocate(row_bytes), 1 if row_bytes else rows
+
+    def _allocate(self, size: int) -> Tensor:
+        return torch.empty(size, dtype=torch.uint8, device=self.gpu.device)
 
     def _throttle(self, cost: float) -> None:
-        """A queued kernel cannot be cancelled, so Ctrl-C is prompt only if the host does not run far ahead."""
+        """Keep the host from running far ahead, since Ctrl-C cannot cancel a queued kernel."""
         self._queued_cost += cost
         if self._queued_cost >= _LONG_COST / 2:
             self._queued_cost = 0.0
             self.gpu.catch_up()
 
 
+class _OnDemand(Mapping[int, Kernels]):
+    """The kernels of each team, which `build` makes when they are first asked for."""
+
+    def __init__(self, teams: Sequence[int], build: Callable[[int], Kernels], built: dict[int, Kernels]) -> None:
+        self._teams, self._build, self._built = teams, build, built
+
+    def __getitem__(self, team: int) -> Kernels:
+        if team not in self._teams:
+            raise KeyError(team)
+        if team not in self._built:
+            try:
+                self._built[team] = self._build(team)
+            except Unavailable as reason:  # It is too late to fall back.
+                raise CudaError(f'The fused engine cannot go on: {reason} Use engine="tensor".') from reason
+        return self._built[team]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._teams)
+
+    def __len__(self) -> int:
+        return len(self._teams)
+
+
 @cache
 def load(gpu: Gpu, model_source: str, algorithm: str, dtype: torch.dtype) -> CudaModule:
-    """Compiles and tries every kernel that a fit may come to need, so that none can fail halfway through it."""
-    entries, teams = ENTRIES[algorithm], TEAMS[algorithm]
+    """Build the kernels of the largest team, which shows that the model can run. Others are built when needed."""
+    teams, build = TEAMS[algorithm], partial(_build, gpu, model_source, algorithm, dtype)
+    return CudaModule(gpu, dtype, _OnDemand(teams, build, {max(teams): build(max(teams))}))
+
+
+def _build(gpu: Gpu, model_source: str, algorithm: str, dtype: torch.dtype, team: int) -> Kernels:
+    """Compile and load one team's kernels, and try each on an empty batch."""
+    entries = ENTRIES[algorithm]
     try:
-        kernels = _load_teams(gpu, [grid_unit(model_source, algorithm, dtype, team) for team in teams], [*entries])
-        for of_team in kernels:
-            for entry, arguments in entries.items():
-                gpu.launch(of_team[entry], 1, BLOCK_THREADS, arguments())  # an empty batch
+        kernels = gpu.load(grid_unit(model_source, algorithm, dtype, team), [*entries])
+        for entry, arguments in entries.items():
+            gpu.launch(kernels[entry], 1, BLOCK_THREADS, arguments())
     except CudaError as error:
         raise Unavailable(f"its kernels cannot be loaded on {gpu.device}: {error}") from error
-    return CudaModule(gpu, dtype, dict(zip(teams, kernels)))
-
-
-def _load_teams(gpu: Gpu, sources: Sequence[str], entries: Sequence[str]) -> list[dict[str, Any]]:
-    with ThreadPoolExecutor() as pool:
-        return list(pool.map(lambda source: gpu.load(source, entries), sources))
+    return kernels
