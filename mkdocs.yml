@@ -13,6 +13,7 @@ nav:
   - Checkpoints: checkpoints.md
   - Several machines: distributed.md
   - Engines: engines.md
+  - Platforms: platforms.md
   - CUDA: cuda.md
   - The algorithm: algorithm.md
   - Speed: speed.md
