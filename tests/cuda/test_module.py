@@ -1,6 +1,7 @@
 """What a module asks of its GPU: builds, scratch and launches. No kernel runs."""
 
 from dataclasses import fields
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,7 +10,9 @@ from tests.cuda.emulation import EmulatedGpu
 from tests.cuda.simulation import CUDA, simulated_cuda
 from torch_smc2 import SMC2Error
 from torch_smc2.engines.costs import CPU_FLOAT64_FACTOR, Costs, GpuRates
+from torch_smc2.engines.fused import FusedEngine
 from torch_smc2.engines.fused.backend import Job
+from torch_smc2.engines.fused.cost_model import instruction_cost
 from torch_smc2.engines.fused.cuda import module
 from torch_smc2.engines.fused.devices import costs_on
 from torch_smc2.engines.protocol import Unavailable
@@ -116,6 +119,17 @@ def test_float64_is_priced_by_the_device(gpu, ratio, slowdown):
         double = costs_on(CUDA, torch.float64, Costs(*[CPU_FLOAT64_FACTOR] * len(fields(Costs))))
     assert double.particle_step == pytest.approx(slowdown * single.particle_step)
     assert double.batch_step == single.batch_step
+
+
+def test_instructions_are_priced_and_devices_told_apart_by_their_rates(gpu):
+    engine, costs, kinds = FusedEngine.__new__(FusedEngine), [], set()  # it has no launcher, so it cannot trace
+    engine.model = SimpleNamespace(device=CUDA, dtype=torch.float64)
+    with simulated_cuda(gpu):
+        for gpu.rates in (GpuRates(108, 2), GpuRates(54, 2), GpuRates(108, 32)):
+            costs.append(instruction_cost(torch.float64, CUDA))
+            kinds.add(engine.device_kind)
+    assert costs == pytest.approx([costs[0], 2 * costs[0], 11 * costs[0]])
+    assert len(kinds) == 3
 
 
 def test_a_slower_device_gets_shorter_launches(gpu):

@@ -8,8 +8,8 @@ import torch
 from tests import exact, models
 from torch_smc2 import particle_filter
 from torch_smc2.engines.fused import toolchain
-from torch_smc2.engines.fused.backend import Unavailable
 from torch_smc2.engines.fused.toolchain import Toolchain, find_toolchain, find_zig
+from torch_smc2.engines.protocol import Unavailable
 
 needs_zig = pytest.mark.skipif(find_zig() is None, reason="needs the `compiler` extra")
 needs_sh = pytest.mark.skipif(sys.platform == "win32", reason="needs a shell")

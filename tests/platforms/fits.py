@@ -34,6 +34,7 @@ FITS = [
     lambda: _fit("guided", torch.float64, None, gaps=[3]),
     lambda: _fit("counts", torch.float32, [ParticleGibbs(5)], schedule="tempering"),
     lambda: _fit("simulator", torch.float64, [PMMH(20, resampling="multinomial")]),
+    lambda: _fit("regimes", torch.float32, None),
     # Its stack frames span several pages, which on Windows must be probed in turn.
     lambda: _filter(models.Network(width=150), torch.float32),
 ]

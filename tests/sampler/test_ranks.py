@@ -20,6 +20,7 @@ from tests.model.oddities import ODD, variant
 from tests.sampler import forking
 from tests.sampler.helpers import NAN, Bounded, Conjugate, Y, bits, conjugate_answer, small
 from torch_smc2 import PMMH, CheckpointError, CollapseError, DataError, ModelError, SMC2Error
+from torch_smc2.engines.protocol import Engine
 from torch_smc2.sampler.ranks import GroupRanks
 
 pytestmark = [forking.needs_fork, pytest.mark.skipif(not distributed.is_available(), reason="needs Gloo")]
@@ -171,6 +172,10 @@ def disagree(rank, folder):
         shared(variant(Conjugate, shift=rank)).run(Y)
     with pytest.raises(ModelError, match="different models"):
         shared(variant(Conjugate, **({"theta": 0.0} if rank else {}))).run(Y)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Engine, "device_kind", f"card {rank}")
+        with pytest.raises(ValueError, match="different kinds of device"):
+            shared().run(Y)
     with pytest.raises(ValueError, match="checkpoints"):
         shared(checkpoint=None if rank else folder / "fit.pt").run(Y)
     with pytest.raises(CheckpointError, match="cannot be written"):

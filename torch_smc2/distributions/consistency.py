@@ -123,6 +123,7 @@ def _is_extreme(values: Tensor) -> Tensor:
 
 def _has_atom(values: Tensor) -> bool:
     """Whether one value recurs. Rounding onto an edge does that too, but then leaves many draws close by as well."""
+    values = values.cpu()  # CUDA has no deterministic median
     distance = (values - (commonest := values.mode(0).values)).abs()
     others = distance.where((distance > 0) & distance.isfinite(), math.nan)
     radius = 100 * torch.finfo(values.dtype).eps * torch.maximum(commonest.abs(), others.nanmedian(0).values)

@@ -73,7 +73,7 @@ def _z_scores(first: _Law, second: _Law, computed: list[int]) -> Tensor:
     log_ratio = (second.score(x) - first.score(x)).double()
     flat = x.reshape(*x.shape[:2], -1).double()
     flat = flat[..., [column for column in range(flat.shape[-1]) if column not in computed]]
-    centred = flat - flat.nanmedian(1, keepdim=True).values
+    centred = flat - flat.cpu().nanmedian(1, keepdim=True).values.to(flat.device)  # not deterministic on CUDA
     z = (centred / (2 * centred.abs().nanmean(1, keepdim=True))).tanh()
     features = torch.cat([torch.ones_like(z[..., :1]), z, 2 * z.square() - 0.5, (log_ratio[..., None] / 2).tanh()], -1)
     of_first, of_second = log_ratio[..., None].chunk(2, 1)
