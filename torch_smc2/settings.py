@@ -18,6 +18,12 @@ def check_between(name: str, value: object, low: float, high: float = math.inf) 
     return float(value)
 
 
+def central_levels(prob: object) -> tuple[float, float, float]:
+    """The levels of the median, and of the ends of the central interval of probability `prob`, in rising order."""
+    tail = round((1 - check_between("prob", prob, 0, 1)) / 2, 15)
+    return tail, 0.5, 1 - tail
+
+
 def check_choice(name: str, value: object, *choices: str) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +10,15 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
+from torch_smc2.checkpoint.schema import SavedModel
 from torch_smc2.data import Data
 from torch_smc2.distributions import format_1_bijection
 from torch_smc2.errors import CheckpointError
 from torch_smc2.model.binding import BoundModel
 from torch_smc2.model.checks.independence import Inputs, on_fixed_noise
+from torch_smc2.model.copying import copy_module
 from torch_smc2.model.frozen import FrozenModel
-from torch_smc2.model.known_values import digest_known_values, portable_values
+from torch_smc2.model.known_values import digest_known_values, first_mismatch, portable_values
 from torch_smc2.model.layout import Layout
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.path_density import observation_log_density, state_log_density
@@ -39,16 +42,19 @@ class ModelIdentity:
         digests: Of its known values, to tell a change within this process.
         values: The same as a checkpoint holds them.
         parameters: Of a copy on the CPU in float64, whose numbers depend on neither the device nor much on rounding.
+        original: A copy that can stand in for the user's model, should that change.
     """
 
     digests: dict[str, str]
     values: dict[str, dict[str, Any]]
     parameters: Parameters
+    original: nn.Module
 
     @classmethod
     def of(cls, live: nn.Module, model: PreparedModel) -> Self:
-        copy = FrozenModel(live, torch.float64, _HOST)
-        return cls(digest_known_values(live), portable_values(live), Parameters(copy, model.parameters.sites))
+        parameters = Parameters(FrozenModel(live, torch.float64, _HOST), model.parameters.sites)
+        original = copy_module(live, lambda tensor: tensor.detach().clone())
+        return cls(digest_known_values(live), portable_values(live), parameters, original)
 
     def in_format_1(self) -> Self:
         """Read positions as format 1 did, where that of an angle was the angle itself."""
@@ -67,6 +73,25 @@ def describe_shapes(model: PreparedModel) -> dict[str, Any]:
     return {"parameters": parameters, "state": list(state.shape), **entries}
 
 
+def save_model(identity: ModelIdentity, model: PreparedModel, probe: dict[str, Tensor]) -> SavedModel:
+    return {
+        "dtype": str(model.dtype).removeprefix("torch."),
+        "shapes": describe_shapes(model),
+        "known_values": deepcopy(identity.values),
+        "probe": probe,
+    }
+
+
+def check_known_values(saved: SavedModel, live: nn.Module) -> None:
+    if (name := first_mismatch(saved["known_values"], portable_values(live))) is not None:
+        raise CheckpointError(f"The saved state belongs to another model: the prior or known value `{name}` differs.")
+
+
+def check_shapes(saved: SavedModel, model: PreparedModel) -> None:
+    if (then := saved["shapes"]) != (now := describe_shapes(model)):
+        raise CheckpointError(f"The saved state belongs to a model with the shapes {then}, but this one has {now}.")
+
+
 def compute_fingerprint(
     identity: ModelIdentity,
     model: PreparedModel,
@@ -83,11 +108,22 @@ def compute_fingerprint(
     rows = members["log_weights"].cpu().argsort(descending=True, stable=True)[:PROBED_PARTICLES]
     position, path = (frozen.place(members[name].cpu()[rows]) for name in ("position", "paths"))
     values, log_prior = identity.parameters.constrain(position)
-    probes = {"prior": torch.cat([values, log_prior[:, None]], -1)}
-    length, spec = members["num_observations"], model.spec
-    if not length:
-        return probes
+    length = members["num_observations"]
+    methods = probe_methods(identity, model, data, values, path, length, like) if length else {}
+    return {"prior": torch.cat([values, log_prior[:, None]], -1), **methods}
 
+
+def probe_methods(
+    identity: ModelIdentity,
+    model: PreparedModel,
+    data: Data,
+    values: Tensor,
+    path: Tensor,
+    length: int,
+    like: Collection[str] | None = None,
+) -> dict[str, Tensor]:
+    """Run the model's methods on the first `length` rows, at values and paths that `identity`'s copy has placed."""
+    frozen, spec, probes = identity.parameters.model, model.spec, {}
     signature = replace(spec, state=_widened(spec.state), observation=_widened(spec.observation))
     bound = BoundModel(frozen, identity.parameters.unflatten(values[:, None]), signature)
     series, at_once = Series(data, signature.observation, spec.timing, _HOST), spec.can(Capability.BATCHED_TIME)

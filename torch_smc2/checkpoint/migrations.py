@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from torch_smc2.checkpoint import posterior_schema
 from torch_smc2.checkpoint.schema import FORMAT, LIBRARY, Checkpoint, SavedState, SavedTuning
 from torch_smc2.data import upgrade_plain
 from torch_smc2.errors import CheckpointError
@@ -15,6 +16,8 @@ def upgrade(saved: Any) -> Checkpoint:
     Raises:
         CheckpointError: If it is foreign, of a newer format, or has other keys than its format has.
     """
+    if isinstance(saved, dict) and saved.get("library") == posterior_schema.LIBRARY:
+        raise CheckpointError("This is a saved Posterior, from which no fit can go on. Open it with `Posterior.load`.")
     if not isinstance(saved, dict) or saved.get("library") != LIBRARY or not isinstance(saved.get("format"), int):
         raise CheckpointError("This is not a state saved by torch_smc2.")
     if saved["format"] > FORMAT:

@@ -140,6 +140,15 @@ class Filter(ABC):
     def cost(self, count: int, plan: FilterPlan) -> float:
         """Estimate the time of `run` for `count` rows, in the nominal nanoseconds of `Costs`."""
 
+    def draw_last(self, values: Tensor, carry: Tensor, stop: int, key: Key) -> Tensor:
+        """Draw the state at `stop - 1` from the `carry` of an exact filter that stopped there, `(P, *event)`.
+
+        A filter that reads its carry spares this default the whole path.
+        """
+        path = self.run(values, FilterPlan(1, stop, path="traced"), key).path
+        assert path is not None
+        return path[:, -1]
+
 
 class Engine(ABC):
     """Runs one model on one series, for whole batches of parameter particles.

@@ -1,42 +1,46 @@
 """Hand a posterior to ArviZ."""
 
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from torch_smc2.data import Data
 from torch_smc2.errors import import_extra
+from torch_smc2.model.layout import Value, as_entries
 
 if TYPE_CHECKING:
     from torch_smc2.results.posterior import Posterior
 
 
-def to_arviz(posterior: "Posterior") -> Any:
+def to_arviz(posterior: "Posterior", states: bool) -> Any:
     """An `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x, with the equally weighted draws as one chain."""
     arviz = import_extra("arviz", "arviz")
-    data = posterior._data
+    data, model = posterior._data, posterior._model
+    paths = _by_site("x", posterior.sample_states()) if states else {}
     groups = {
-        "posterior": {name: draws.numpy(force=True)[None] for name, draws in posterior.get_samples().items()},
-        "observed_data": {"y": data.y.numpy().copy()},
+        "posterior": {**posterior.get_samples(), **paths},
+        "observed_data": _by_site("y", model.spec.observation.split(data.y.clone())),
     }
-    # A dimension cannot share its name with a variable.
+    if states and (model.frozen.defines("observation") or model.frozen.defines("sample_observation")):
+        groups["posterior_predictive"] = _by_site("y", posterior.sample_observations())
+    arrays = {
+        group: {name: (value if group == "observed_data" else value[None]).numpy(force=True) for name, value in items}
+        for group, items in ((group, members.items()) for group, members in groups.items())
+    }
+
+    # A dimension cannot share its name with a variable, and a named index would become a second dimension.
     time, column = (_unused(name, groups["posterior"]) for name in ("time", "column"))
-    coords, dims = {time: _time_coordinate(data)}, [time]
-    if data.y.dim() == 2 and data.y_columns is not None:
+    coords, dims = {time: data.index().rename(None)}, {name: [time] for name in (*paths, *groups["observed_data"])}
+    if "y" in dims and data.y.dim() == 2 and data.y_columns is not None:
         coords[column] = list(data.y_columns)
-        dims.append(column)
+        dims["y"].append(column)
     if int(arviz.__version__.partition(".")[0]) < 1:
-        return arviz.from_dict(**groups, coords=coords, dims={"y": dims})
-    return arviz.from_dict(groups, coords=coords, dims={"y": dims})
+        return arviz.from_dict(**arrays, coords=coords, dims=dims)
+    return arviz.from_dict(arrays, coords=coords, dims=dims)
 
 
-def _time_coordinate(data: Data) -> Any:
-    if data.times is None:
-        return np.arange(len(data))
-    index = data.times.to_index()
-    # Under a name of its own, the index would become a second dimension.
-    return index if isinstance(index, np.ndarray) else index.rename(None)
+def _by_site(site: str, value: Value) -> dict[str, Any]:
+    """Name entries as the Pyro model does: "x", or "x.level"."""
+    return {f"{site}.{name}" if name else site: entry for name, entry in as_entries(value).items()}
 
 
-def _unused(name: str, taken: dict[str, Any]) -> str:
+def _unused(name: str, taken: Container[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name

@@ -1,47 +1,40 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_smc2.checkpoint import files
 from torch_smc2.chunks import Chunks
 from torch_smc2.data import Data
-from torch_smc2.engines.protocol import Filter, FilterPlan
-from torch_smc2.errors import warn
+from torch_smc2.engines.protocol import FilterPlan
+from torch_smc2.errors import CheckpointError, warn
 from torch_smc2.kernels import Kernel
+from torch_smc2.model.base import StateSpaceModel, check_model
 from torch_smc2.model.environment import isolated
-from torch_smc2.model.prepared import PreparedModel
+from torch_smc2.model.known_values import digest_known_values
+from torch_smc2.model.placement import DeviceLike, check_device
 from torch_smc2.model.simulation import as_results, unroll
 from torch_smc2.randomness import Key
+from torch_smc2.results import saving
+from torch_smc2.results.arviz import to_arviz
+from torch_smc2.results.filtering import FilteredDraws, filtered_draws
+from torch_smc2.results.fit import Fit
 from torch_smc2.results.objective import expected_log_joint
+from torch_smc2.results.predictions import Predictions, predict
 from torch_smc2.results.stage import Stage
-from torch_smc2.results.table import format_table
-from torch_smc2.settings import check_between, check_count
+from torch_smc2.results.table import as_html, as_text, table_cells
+from torch_smc2.settings import central_levels, check_count
 from torch_smc2.weights import systematic_ancestors, weighted_mean, weighted_quantile, weighted_variance
 
-
-@dataclass(frozen=True)
-class Fit:
-    """What a sampler hands to a `Posterior`: the particles of all ranks, and how they came about.
-
-    Attributes:
-        paths: One for each particle, or the exact filter that draws them on demand.
-    """
-
-    live_model: nn.Module
-    model: PreparedModel
-    data: Data
-    values: Tensor
-    paths: Chunks | Filter
-    weights: Tensor
-    filtered: Chunks | None
-    evidence: Callable[[], tuple[float, float]]
-    key: Key
+_FILTERED_DRAWS = 2000
 
 
 class Posterior:
@@ -50,7 +43,8 @@ class Posterior:
     It is a snapshot, which later updates do not change. A state or an observation that the model gives as a dict
     comes back as one, with the shapes below for each entry. Each method that draws gives the same draws at every call
     unless it is given another `seed`, and with one seed and one `num_samples`, row i of each belongs to row i of the
-    others. `num_samples`, S below, defaults to the number of particles, P.
+    others. `num_samples`, S below, defaults to the number of particles, P. It can be saved, and pickles if its model
+    does. `torch_smc2.tables` and `torch_smc2.plots` show it with the data's dates.
 
     Attributes:
         history: A `Stage` for each resample-and-move.
@@ -157,6 +151,7 @@ class Posterior:
         *,
         covariates: Any = None,
         times: Any = None,
+        parameters: Mapping[str, Any] | None = None,
         num_samples: int | None = None,
         seed: int | None = None,
     ) -> dict[str, Any]:
@@ -166,24 +161,22 @@ class Posterior:
             steps: How far ahead.
             covariates: One row for each of those steps, if the model reads covariates.
             times: Their times, if the model reads time and the rows of the data are not evenly spaced.
+            parameters: A scenario. From the first step ahead these parameters take the given values, `(*event)` or
+                `(S, *event)`. The others and the present state stay as they were fitted.
 
         Raises:
             DataError: If covariates or times are missing, or contradict the fit's.
+            ValueError: If a parameter of the scenario is not one that was inferred, or has another shape.
         """
-        steps, rows, model, start = (
-            check_count("steps", steps),
-            self._rows(num_samples, seed),
-            self._model,
-            len(self._data),
-        )
-        with isolated(), self._key(seed).child(2).seeded(model.device):
-            reads = {"reads_time": model.spec.reads_time, "reads_covariates": model.spec.reads_covariates}
-            whole = self._data.extended(self._data.future(steps, covariates, times, **reads))
+        model, start = self._model, len(self._data)
+        with isolated():
+            whole = self._data.extended(self._future(steps, covariates, times))
             for message in whole.concerns(start, model.spec.reads_time).values():
                 warn(message)
-            last = self._paths(rows, seed, last_only=True)[:, -1] if start else None
-            x, y = unroll(model.bind(self._fit.values[rows]), model.series(whole), len(rows), start, last)
-            return as_results(model.spec, x, y)
+            rows, values = self._scenario({} if parameters is None else parameters, num_samples, seed)
+            with self._key(seed).child(2).seeded(model.device):
+                last = self._paths(rows, seed, last_only=True)[:, -1] if start else None
+                return as_results(model.spec, *unroll(model.bind(values), model.series(whole), len(rows), start, last))
 
     def expected_log_joint(self, num_samples: int | None = None, *, seed: int | None = None) -> Tensor:
         """The posterior mean of log p(parameters, path, y), as a function of the model's live `nn.Parameter`s.
@@ -199,14 +192,48 @@ class Posterior:
             with torch.set_grad_enabled(with_gradient):
                 return expected_log_joint(fit.live_model, fit.model, fit.data, *particles)
 
-    def to_arviz(self) -> Any:
-        """The installed ArviZ's data object, with `posterior` and `observed_data` groups.
+    def to_arviz(self, states: bool = False) -> Any:
+        """Convert to the installed ArviZ's data object, with `posterior` and `observed_data` groups.
 
         ArviZ's ESS and R-hat assume Markov chains, and mean nothing for particles.
-        """
-        from torch_smc2.results.arviz import to_arviz
 
-        return to_arviz(self)
+        Args:
+            states: Whether to add `sample_states()` to `posterior`, and `sample_observations()` as the group
+                `posterior_predictive`. Variables have the names of the Pyro model's sites: "x", or "x.level".
+        """
+        return to_arviz(self, states)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write everything but the model's code to a file, atomically. Every later release will read it.
+
+        Raises:
+            CheckpointError: If the file cannot be written.
+        """
+        with isolated():
+            files.write(saving.to_saved(self), Path(path).expanduser())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, model: StateSpaceModel, *, device: DeviceLike = None) -> "Posterior":
+        """Read what `save` wrote, without running any code from the file.
+
+        On the machine, device and release that saved it, the result gives the same draws as the original.
+
+        Args:
+            path: The file.
+            model: The model that was fitted, with the priors and known values that it had then.
+            device: By default an accelerator if the model is on one, else torch's default.
+
+        Raises:
+            CheckpointError: If the file is missing or damaged, or belongs to another model.
+        """
+        check_model(model)
+        with isolated():
+            saved, device = saving.read(Path(path).expanduser()), check_device(device)
+            try:
+                fit, about = saving.from_saved(saved, model, device)
+            except CheckpointError as error:
+                raise CheckpointError(f"{path} cannot be loaded. {error}") from error
+        return cls(fit, **about)
 
     def __deepcopy__(self, memo: dict) -> "Posterior":
         return self
@@ -214,25 +241,29 @@ class Posterior:
     def __copy__(self) -> "Posterior":
         return self
 
-    def __reduce__(self) -> NoReturn:
-        raise TypeError(
-            "A Posterior holds a model and compiled code, so it cannot be pickled. Save `get_samples()` or "
-            "`to_arviz()`, or the sampler's `state_dict()`, from which `load_state_dict` restores it."
-        )
+    def __reduce__(self) -> tuple:
+        live, identity = self._fit.live_model, self._fit.identity
+        fitted = live if digest_known_values(live) == identity.digests else identity.original
+        with isolated():
+            return _unpickle, (saving.to_saved(self), fitted, live, self._model.device)
 
     def __repr__(self) -> str:
         return self._describe(0.9)
 
-    def _describe(self, prob: float) -> str:
-        tail = (1 - check_between("prob", prob, 0, 1)) / 2
-        levels = {f"{100 * level:.4g}%": self.quantile(level) for level in (tail, 0.5, 1 - tail)}
+    def _repr_html_(self) -> str:
+        return self._describe(0.9, as_html)
+
+    def _describe(self, prob: float, render: Callable[[list[list[str]], list[str]], str] = as_text) -> str:
+        levels = {f"{100 * level:.4g}%": self.quantile(level) for level in central_levels(prob)}
         error = "(running estimate)" if math.isnan(self.log_evidence_se) else f"+/- {self.log_evidence_se:.2f}"
-        return (
-            f"{format_table({'mean': self.mean, 'std': self.std, **levels})}\n\n"
-            f"log evidence {self.log_evidence:.2f} {error}\n"
+        notes = [
+            f"log evidence {self.log_evidence:.2f} {error}",
             f"{self.num_observations} observations, {len(self._fit.weights)} particles, {len(self.history)} stages, "
-            f"{self.filter} filter, {self.engine} engine"
-        )
+            f"{self.filter} filter, {self.engine} engine",
+        ]
+        if (state := self._model.spec.state).named:
+            notes.append(f"states: {', '.join(state.entries)}")
+        return render(table_cells({"mean": self.mean, "std": self.std, **levels}), notes)
 
     @cached_property
     def _evidence(self) -> tuple[float, float]:
@@ -270,6 +301,51 @@ class Posterior:
         assert path is not None
         return path
 
+    def _future(self, steps: int, covariates: Any, times: Any) -> Data:
+        spec = self._model.spec
+        reads = {"reads_time": spec.reads_time, "reads_covariates": spec.reads_covariates}
+        return self._data.future(check_count("steps", steps), covariates, times, **reads)
+
+    def _scenario(self, given: Mapping[str, Any], num_samples: int | None, seed: int | None) -> tuple[Tensor, Tensor]:
+        """Choose particles, and put the `given` values in place of theirs."""
+        parameters = self._model.parameters
+        count = None if num_samples is None else check_count("num_samples", num_samples)
+        changed, count_given = parameters.read_values(given, count)
+        if derived := given.keys() - changed.keys():
+            raise ValueError(
+                f"`{min(derived)}` is derived, so a scenario cannot set it. Set those that it follows from, among "
+                f"{list(parameters.sites)}."
+            )
+        rows = self._rows(count_given if count_given > 1 else count, seed)
+        values = {**parameters.unflatten(self._fit.values[rows]), **changed}
+        return rows, parameters.flatten(values, (len(rows),))
+
+    def _filtered_draws(self, num_samples: int | None, seed: int | None) -> Iterator[FilteredDraws]:
+        """Draw the parameters and the state as known at each row that data annealing took in."""
+        fit, count = self._fit, _FILTERED_DRAWS if num_samples is None else check_count("num_samples", num_samples)
+        past = {length: values for length, values in fit.past_values().items() if length < len(fit.data)}
+        if not past:
+            raise ValueError(
+                'What was known at each row is kept only by schedule="data": tempering takes in all the observations '
+                "at once, and checkpoints of format 1 did not keep it. Fit again with that schedule."
+            )
+        past[len(fit.data)] = fit.values[self._rows(min(count, len(fit.weights)), seed)]
+        filter = fit.engine().filter(fit.reweighting_filter)
+        return filtered_draws(filter, past, self.history, count, self._key(seed).child(4))
+
+    def _filtered_states(self, num_samples: int | None = None, *, seed: int | None = None) -> Any:
+        """Draw the state at each t given y[:t + 1], `(S, T, *event)`. The draws of two rows do not form a path."""
+        with isolated():
+            states = [state for *_, state in self._filtered_draws(num_samples, seed) if state is not None]
+            return self._model.spec.state.unpack(torch.stack(states, 1))
+
+    def _predictions(self, levels: Sequence[float], num_samples: int | None, seed: int | None) -> Predictions:
+        model = self._model
+        with isolated():
+            at = torch.tensor(levels, dtype=torch.float64, device=model.device)
+            draws = self._filtered_draws(num_samples, seed)
+            return predict(model, model.series(self._data), draws, at, self._key(seed).child(5))
+
     def _filtered(self, name: str, select: Callable[[Tensor], Any]) -> Any:
         if self._fit.filtered is None:
             raise ValueError(f'{name} needs schedule="data": tempering takes in all the observations at once.')
@@ -281,3 +357,15 @@ class Posterior:
         return model.spec.state.split(
             flat.reshape(len(flat), *model.spec.state.shape).to(model.device, model.dtype, copy=True)
         )
+
+
+def check_posterior(posterior: object) -> None:
+    """Raise a `ValueError` unless this is a `Posterior`."""
+    if not isinstance(posterior, Posterior):
+        raise ValueError(f"Pass a Posterior, which `run` and `update` return, not a {type(posterior).__name__}.")
+
+
+def _unpickle(saved: Any, fitted: nn.Module, live: nn.Module, device: torch.device) -> Posterior:
+    with isolated():
+        fit, about = saving.from_saved(saved, fitted, device)
+    return Posterior(replace(fit, live_model=live), **about)

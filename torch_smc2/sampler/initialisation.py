@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_smc2.checkpoint import files
-from torch_smc2.checkpoint.fingerprint import ModelIdentity, describe_shapes
+from torch_smc2.checkpoint.fingerprint import ModelIdentity, check_known_values, describe_shapes
 from torch_smc2.checkpoint.migrations import reporting_damage, upgrade
 from torch_smc2.data import Data
 from torch_smc2.engines.choice import open_engine
@@ -93,7 +93,7 @@ class SamplerConfig:
         saved, first_format = upgrade(saved), saved["format"]
         with reporting_damage():
             settings, kernels = serialisation.load_settings(saved, self.settings)
-            serialisation.check_known_values(saved, self.model)
+            check_known_values(saved["model"], self.model)
             data, dtype = serialisation.load_data(saved)
         if self.dtype not in (None, dtype):
             raise CheckpointError(f"The state was saved in {dtype}, but this sampler works in {self.dtype}.")

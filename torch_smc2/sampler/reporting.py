@@ -5,7 +5,8 @@ from dataclasses import replace
 from torch import nn
 
 from torch_smc2.errors import warn
-from torch_smc2.results.posterior import Fit, Posterior
+from torch_smc2.results.fit import Fit
+from torch_smc2.results.posterior import Posterior
 from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.evidence import best_marginal_kernel, estimate_evidence
 from torch_smc2.sampler.ranks import Ranks
@@ -30,14 +31,18 @@ def make_posterior(state: State, context: RunContext, live_model: nn.Module) -> 
     position, weights = state.position, state.log_weights.softmax(0)
     fit = Fit(
         live_model=live_model,
+        identity=context.identity,
         model=context.model,
         data=context.data.head(state.num_observations),
         values=context.engine.constrain(position)[0],
         paths=context.engine.filter(context.reweighting_filter) if context.exact else state.paths,
         weights=weights,
         filtered=state.filtered,
+        past_values=lambda: {t: context.engine.constrain(rows)[0] for t, rows in state.past_positions.items()},
         # One rank alone may ask for it, so a late estimate must not wait for the others.
         evidence=lambda: state.evidence or estimate_evidence(state, context, Ranks(), position, weights),
+        engine=lambda: context.engine,
+        reweighting_filter=context.reweighting_filter,
         key=state.key.child(-2),
     )
     name = context.tuners[best_marginal_kernel(state, context)].filter

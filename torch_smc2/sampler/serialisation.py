@@ -1,23 +1,19 @@
 """Convert between the sampler's state and the checkpoint schema."""
 
-import math
-from collections.abc import Iterable
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_smc2.checkpoint import fingerprint, schema
 from torch_smc2.checkpoint.schema import Checkpoint, SavedSettings, SavedState, SavedTuning
 from torch_smc2.chunks import Chunks
 from torch_smc2.data import Data
 from torch_smc2.errors import CheckpointError, warn
-from torch_smc2.kernels import KERNELS, Kernel
+from torch_smc2.kernels import Kernel
 from torch_smc2.kernels.protocol import Tuning
-from torch_smc2.model.known_values import first_mismatch, portable_values
-from torch_smc2.results.stage import Stage
+from torch_smc2.results import records
 from torch_smc2.sampler.adaptation import Adaptation
 from torch_smc2.sampler.context import RunContext, Settings
 from torch_smc2.sampler.state import State
@@ -39,36 +35,26 @@ def gathered(state: State, context: RunContext, everywhere: bool = True) -> Stat
 def save(state: State, context: RunContext) -> Checkpoint:
     """Describe a fit in tensors and plain values. `state` holds the particles of all ranks."""
     saved = _save_state(state)
+    probe = fingerprint.compute_fingerprint(context.identity, context.model, context.data, saved)
     return {
         "library": schema.LIBRARY,
         "format": schema.FORMAT,
         "settings": save_settings(context.settings, context.kernels),
-        "model": {
-            "dtype": str(context.model.dtype).removeprefix("torch."),
-            "shapes": fingerprint.describe_shapes(context.model),
-            "known_values": deepcopy(context.identity.values),
-            "probe": fingerprint.compute_fingerprint(context.identity, context.model, context.data, saved),
-        },
+        "model": fingerprint.save_model(context.identity, context.model, probe),
         "data": context.data.to_plain(),
         "state": saved,
     }
 
 
 def save_settings(settings: Settings, kernels: tuple[Kernel, ...]) -> SavedSettings:
-    kinds = [type(kernel).__name__ for kernel in kernels]
     return {
-        "kernels": [{"kind": kind, **_pick(item, schema.KERNEL_ARGUMENTS[kind])} for kind, item in zip(kinds, kernels)],
+        "kernels": list(map(records.save_kernel, kernels)),
         "default_kernels": settings.kernels is None,
         "num_parameter_particles": settings.num_parameter_particles,
         "schedule": settings.schedule,
-        "adaptation": _pick(settings.adaptation, schema.SavedAdaptation.__annotations__),
+        "adaptation": records.pick(settings.adaptation, schema.SavedAdaptation.__annotations__),
         "defaults": sorted(settings.defaults),
     }
-
-
-def _pick(public: Any, names: Iterable[str]) -> Any:
-    """Read attributes of one of the public classes, whose names are as fixed as the format's."""
-    return {name: deepcopy(getattr(public, name)) for name in names}
 
 
 def _save_state(state: State) -> SavedState:
@@ -90,7 +76,7 @@ def _save_state(state: State) -> SavedState:
         "needs_move": state.needs_move,
         "log_evidence": state.log_evidence,
         "best_kernel": state.best_kernel,
-        "history": [_pick(stage, schema.SavedStage.__annotations__) for stage in state.history],
+        "history": list(map(records.save_stage, state.history)),
         "filter_cost": state.filter_cost,
         "cost": state.cost,
         "warned": state.warned,
@@ -119,7 +105,7 @@ def _load_state(saved: SavedState, device: torch.device) -> State:
         needs_move=saved["needs_move"],
         log_evidence=saved["log_evidence"],
         best_kernel=saved["best_kernel"],
-        history=tuple(Stage(**{name: _one_nan(value) for name, value in item.items()}) for item in saved["history"]),
+        history=tuple(map(records.load_stage, saved["history"])),
         filter_cost=saved["filter_cost"],
         cost=saved["cost"],
         warned=saved["warned"],
@@ -157,15 +143,10 @@ def _load_tuning(saved: SavedTuning) -> Tuning:
     )
 
 
-def _load_kernel(saved: dict[str, Any]) -> Kernel:
-    arguments = {name: saved[name] for name in schema.KERNEL_ARGUMENTS[saved["kind"]]}
-    return KERNELS[saved["kind"]](**arguments)
-
-
 def load_settings(saved: Checkpoint, settings: Settings) -> tuple[Settings, tuple[Kernel, ...]]:
     """Where the user left a setting at its default, the saved one holds, even if the default has since changed."""
     old = saved["settings"]
-    kernels = tuple(map(_load_kernel, old["kernels"]))
+    kernels = tuple(map(records.load_kernel, old["kernels"]))
     adaptation = Adaptation(**old["adaptation"])
     defaults = settings.defaults & set(old["defaults"])
 
@@ -193,17 +174,10 @@ def load_data(saved: Checkpoint) -> tuple[Data, torch.dtype]:
     return Data.from_plain(saved["data"]), getattr(torch, saved["model"]["dtype"])
 
 
-def check_known_values(saved: Checkpoint, model: nn.Module) -> None:
-    if (name := first_mismatch(saved["model"]["known_values"], portable_values(model))) is not None:
-        raise CheckpointError(f"The saved state belongs to another model: the prior or known value `{name}` differs.")
-
-
 def load_state(saved: Checkpoint, context: RunContext, first_format: int) -> State:
     """Read the state of all ranks' particles, or raise a `CheckpointError` if it is another model's."""
     model, state = context.model, saved["state"]
-    then, now = saved["model"]["shapes"], fingerprint.describe_shapes(model)
-    if then != now:
-        raise CheckpointError(f"The saved state belongs to a model with the shapes {then}, but this one has {now}.")
+    fingerprint.check_shapes(saved["model"], model)
     _check_members(state, context)
     probed, identity = saved["model"]["probe"], context.identity
     as_saved = identity.in_format_1() if first_format == 1 else identity
@@ -253,8 +227,3 @@ def _check_members(members: Any, context: RunContext) -> None:
 
 def _copy(tensor: Tensor, device: torch.device | str = "cpu") -> Tensor:
     return tensor.detach().to(device, copy=True, memory_format=torch.contiguous_format)
-
-
-def _one_nan(value: Any) -> Any:
-    """Tuples that hold NaN are equal only if it is the same object."""
-    return tuple(math.nan if math.isnan(item) else item for item in value) if isinstance(value, tuple) else value

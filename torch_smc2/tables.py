@@ -1,0 +1,211 @@
+"""A fit as pandas frames, with the data's own dates. `plots` draws the same things.
+
+Every table has the columns `mean`, `std`, `lower`, `median` and `upper`, where `lower` and `upper` bound the central
+interval of probability `prob`. Tables over time are long: a row for each `name` at each `time`.
+
+Example:
+    >>> from torch_smc2 import SMC2, tables
+    >>> from torch_smc2.models import LocalLevel
+    >>> smc = SMC2(LocalLevel(), num_parameter_particles=100, engine="tensor", seed=0, progress=False)
+    >>> tables.forecast(smc.run([0.3, 0.1, 0.8], times=[1990, 1995, 2000]), 2)[["time", "name"]].values.tolist()
+    [[2005, 'y'], [2010, 'y'], [2005, 'x'], [2010, 'x']]
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_smc2.errors import DataError
+from torch_smc2.model.layout import element_labels
+from torch_smc2.results import quantities
+from torch_smc2.results.posterior import Posterior, check_posterior
+from torch_smc2.results.quantities import StateFunction
+from torch_smc2.settings import central_levels
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+__all__ = ["compare", "forecast", "parameters", "predictions", "states"]
+
+_COLUMNS = ("mean", "std", "lower", "median", "upper")
+
+
+def parameters(posterior: Posterior, prob: float = 0.9) -> "DataFrame":
+    """Summarise each parameter, derived ones too, in a row for each scalar. The index has names like `beta[3]`."""
+    import pandas as pd
+
+    check_posterior(posterior)
+    mean, std, quantiles = posterior.mean, posterior.std, posterior.quantile(central_levels(prob))
+    rows = {
+        label: row
+        for name in mean
+        for label, row in zip(
+            element_labels(name, mean[name].shape),
+            _numpy(torch.stack([mean[name], std[name], *quantiles[name]], -1)).reshape(-1, len(_COLUMNS)),
+        )
+    }
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="name"), list(_COLUMNS), dtype=float)
+
+
+def states(
+    posterior: Posterior,
+    prob: float = 0.9,
+    filtered: bool = False,
+    *,
+    of: StateFunction | None = None,
+    num_samples: int | None = None,
+    seed: int | None = None,
+) -> "DataFrame":
+    """Summarise each element of the state at each time, with the parameters integrated out.
+
+    An integer label, as a `Categorical` draws it, gets a name for each of its values, like `regime == 2`. The mean of
+    such a row is a probability, as is that of a Bernoulli state or of a comparison in `of`.
+
+    Args:
+        posterior: The fit.
+        prob: The probability of the interval.
+        filtered: Whether the state at t is given only y[:t + 1], rather than all the data.
+        of: A function from drawn states, `(S, T, *event)` or a dict of such, to a dict of what to show in their place.
+        num_samples: S, the number of draws.
+        seed: Gives other draws.
+
+    Raises:
+        ValueError: If `filtered` is asked of a tempered fit, or `of` changes the leading shape.
+    """
+    check_posterior(posterior)
+    levels = central_levels(prob)
+    draws = (posterior._filtered_states if filtered else posterior.sample_states)(num_samples, seed=seed)
+    summaries = _summarise(quantities.with_indicators(quantities.of_states(draws, of)), levels)
+    if filtered and of is None and posterior._fit.filtered is not None:
+        # The moments that the fit recorded rest on all its state particles.
+        for column, moments in enumerate((posterior.filtered_mean, posterior.filtered_std)):
+            for name, moment in quantities.by_element(quantities.as_one_draw(moments), "x").items():
+                if name in summaries:
+                    summaries[name][:, column] = _numpy(moment[0, -len(summaries[name]) :])
+    return _long(posterior._data.index(), summaries)
+
+
+def forecast(
+    posterior: Posterior, steps: int, prob: float = 0.9, *, of: StateFunction | None = None, **arguments: Any
+) -> "DataFrame":
+    """Summarise the next `steps` observations, and after them the states, at the times that follow the data's.
+
+    A state that has the name of a column of the data is called `x.name`.
+
+    Args:
+        posterior: The fit.
+        steps: How far ahead.
+        prob: The probability of the interval.
+        of: What to show in place of the states, as in `states`.
+        **arguments: Those of `Posterior.forecast`: `covariates`, `times`, `parameters`, `num_samples` and `seed`.
+    """
+    check_posterior(posterior)
+    levels, ahead = central_levels(prob), posterior.forecast(steps, **arguments)
+    shown = quantities.of_observations(posterior, ahead["y"])
+    for name, draws in quantities.with_indicators(quantities.of_states(ahead["x"], of)).items():
+        shown[f"x.{name}" if name in shown else name] = draws
+    times = posterior._future(steps, arguments.get("covariates"), arguments.get("times")).index()
+    return _long(times, _summarise(shown, levels))
+
+
+def predictions(
+    posterior: Posterior, prob: float = 0.9, *, num_samples: int | None = None, seed: int | None = None
+) -> "DataFrame":
+    """Summarise each observation as it was predicted from the earlier ones alone, to see whether the model fits.
+
+    The parameters too are integrated over what was known of them then, so this is a backtest. Each component of a row
+    is predicted without the others. Quantiles come from the observation's distribution function where its family has
+    one, and otherwise from draws.
+
+    Args:
+        posterior: A fit by data annealing. Of a tempered one, only the rows that `update` added are predicted.
+        prob: The probability of the interval. With 0.98, `lower` is the 1% value at risk.
+        num_samples: The draws of parameters and state behind each row, 2,000 by default.
+        seed: Gives other draws.
+
+    Returns:
+        A long table with two more columns. `observed` is NaN in a gap. `pit` is the quantile at which it lies,
+        randomised for counts. Under a model that fits, those are independent and uniform.
+
+    Raises:
+        ValueError: If all the rows were taken in by tempering.
+        ModelError: If the model cannot draw observations.
+    """
+    check_posterior(posterior)
+    ahead = posterior._predictions(central_levels(prob), num_samples, seed)
+    columns = ahead.mean, ahead.std, *ahead.quantiles.unbind(-1), ahead.observed, ahead.pit
+    summaries = dict(zip(quantities.observation_labels(posterior), _numpy(torch.stack(columns, -1)).swapaxes(0, 1)))
+    return _long(posterior._data.index(), summaries, (*_COLUMNS, "observed", "pit"))
+
+
+def compare(posteriors: Mapping[Any, Posterior]) -> "DataFrame":
+    """Rank fits of the same observations by their evidence, best first.
+
+    Returns:
+        A row for each fit with its `log_evidence`, the Monte Carlo error `se` of that, and its `probability` among
+        these models if all were equally likely beforehand.
+
+    Raises:
+        DataError: If the fits did not score the same observations.
+    """
+    import pandas as pd
+
+    if not isinstance(posteriors, Mapping) or not posteriors:
+        raise ValueError(f'compare takes a dict of fits by name, {{"a": posterior, ...}}, not {posteriors!r:.60}.')
+    for posterior in posteriors.values():
+        check_posterior(posterior)
+    (first, reference), *others = posteriors.items()
+    for name, posterior in others:
+        if (difference := _difference(reference, posterior)) is not None:
+            raise DataError(
+                f"The fits {first!r} and {name!r} are of different data: {difference}. Evidence compares models only "
+                "on the same observations, on the same scale."
+            )
+    evidence = np.array([(fit.log_evidence, fit.log_evidence_se) for fit in posteriors.values()])
+    table = pd.DataFrame(evidence, pd.Index(list(posteriors), tupleize_cols=False), ["log_evidence", "se"])
+    table["probability"] = _numpy(torch.from_numpy(evidence[:, 0]).softmax(0))
+    return table.sort_values("log_evidence", ascending=False, kind="stable").rename_axis("name")
+
+
+def _difference(first: Posterior, second: Posterior) -> str | None:
+    """Say how the observations that two fits scored differ. Columns with the same names may come in any order."""
+    series = [fit._model.series(fit._data) for fit in (first, second)]
+    ours, theirs = (part.raw_y[part.present] for part in series)
+    names, other_names = map(quantities.observation_labels, (first, second))
+    if set(names) == set(other_names):
+        theirs = theirs[:, list(map(other_names.index, names))]
+    if ours.shape != theirs.shape:
+        why = " (condition_on_first leaves one out)" * any(part.timing.condition_on_first for part in series)
+        return "they score {} x {} and {} x {} values, in rows by columns".format(*ours.shape, *theirs.shape) + why
+    # The same data may have come once in float32.
+    differs = ~np.isclose(ours, theirs, rtol=2**-23, atol=0.0, equal_nan=True).all(-1)
+    return f"they differ at {series[0].place(np.flatnonzero(series[0].present)[differs][0])}" if differs.any() else None
+
+
+def _summarise(draws: Mapping[str, Tensor], levels: Sequence[float]) -> dict[str, np.ndarray]:
+    """`(T, columns)` for each `(S, T)`. Quantiles are values that were drawn, so those of counts are whole."""
+    summaries = {}
+    for name, values in draws.items():
+        array = _numpy(values)
+        with np.errstate(invalid="ignore", over="ignore"):  # `forecast` has warned of draws that are not finite
+            columns = array.mean(0), array.std(0), *np.quantile(array, levels, axis=0, method="inverted_cdf")
+        summaries[name] = np.stack(columns, -1)
+    return summaries
+
+
+def _long(times: Any, summaries: Mapping[str, np.ndarray], columns: Sequence[str] = _COLUMNS) -> "DataFrame":
+    """Stack summaries by name. They cover the last of `times`, if not all."""
+    import pandas as pd
+
+    length = len(next(iter(summaries.values())))
+    table = pd.DataFrame(np.concatenate(list(summaries.values())), columns=list(columns))
+    table.insert(0, "name", [name for name in summaries for _ in range(length)])
+    table.insert(0, "time", times[np.tile(np.arange(len(times) - length, len(times)), len(summaries))])
+    return table
+
+
+def _numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True).astype(np.float64)
