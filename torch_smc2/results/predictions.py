@@ -109,7 +109,7 @@ def _summarise(draws: Tensor, family: Distribution | None, observed: Tensor, lev
         pit = below + share * (at - below)
         margin = _BRACKET * (levels * (1 - levels) / count).sqrt()
         low, high = (_order_statistics(ordered, count, levels + side * margin) for side in (-1, 1))
-        quantiles = _invert(cdf, levels, low - discrete, high, discrete)
+        quantiles = _invert(cdf, levels, low - int(discrete), high, discrete)
     return torch.stack([mean, std, pit.masked_fill(observed.isnan(), math.nan), *quantiles], -1)
 
 

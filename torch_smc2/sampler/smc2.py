@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -116,9 +116,9 @@ class SMC2:
             ModelError: If the model fails its check, or a kernel cannot move it.
             DataError: If the data cannot be read, or the model cannot have them.
             CollapseError: If no particle can explain an observation.
-            CheckpointError: If the checkpoint is damaged or belongs to another fit.
+            CheckpointError: If the checkpoint is damaged, belongs to another fit, or is in use by another job.
         """
-        with self._ranks.together():
+        with self._ranks.together(), self._locked():
             with isolated():
                 data = self._read("run", y, covariates, times)
                 state, context, _ = self._resume_run(data) or self._config.start(data)
@@ -126,7 +126,7 @@ class SMC2:
 
     def update(self, y: Any, covariates: Any = None, *, times: Any = None) -> Posterior:
         """Take in further observations, or the first, without starting again. The arguments are those of `run`."""
-        with self._ranks.together():
+        with self._ranks.together(), self._locked():
             with isolated():
                 data = self._read("update", y, covariates, times)
                 snapshot = self._snapshot or self._read_checkpoint(data)
@@ -176,6 +176,10 @@ class SMC2:
         with isolated():
             self._keep(self._config.load(state))
 
+    def _locked(self) -> AbstractContextManager[None]:
+        """Hold the checkpoint for the length of a call. Only rank 0 touches the file."""
+        return files.locked(self._checkpoint) if self._checkpoint and self._ranks.rank == 0 else nullcontext()
+
     def _read(self, call: str, y: Any, covariates: Any, times: Any) -> Data:
         data = read_data(y, covariates, times)
         self._config.agree(
@@ -192,8 +196,6 @@ class SMC2:
         """Step to the end of the data. The user's callback runs in the user's own surroundings."""
         with isolated():
             self._config.check_ranks_agree(context, state)
-            if self._checkpoint and self._ranks.rank == 0:
-                files.check_writable(self._checkpoint)
         self._commit(Snapshot(state, context))
         steps = advance(state, context, end_with_move=is_run)
         with self._reporting(state, context):
