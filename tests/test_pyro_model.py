@@ -15,7 +15,7 @@ from pyro.ops.stats import effective_sample_size
 from torch import nn
 
 from torch_smc2 import DataError, ModelError, StateSpaceModel
-from torch_smc2.model.pyro_view import layout as pyro_layout
+from torch_smc2.model import cache
 from torch_smc2.models import SIR, AR1Regression, LocalLevel, StochasticVolatilityInMean
 
 NAN = math.nan
@@ -189,8 +189,8 @@ def test_svi_trains_the_live_weights_and_checks_the_model_once(monkeypatch):
             shifts = torch.stack([self.first, self.second, self.third(torch.ones(1))[0]])
             return dist.Normal(x[..., None] + shifts, 1.0).to_event(1)
 
-    checks, prepare = [], pyro_layout.prepare
-    monkeypatch.setattr(pyro_layout, "prepare", lambda *args: checks.append(args) or prepare(*args))
+    checks, prepare = [], cache.prepare
+    monkeypatch.setattr(cache, "prepare", lambda *args, **options: checks.append(args) or prepare(*args, **options))
     model, y = Shifted(), torch.tensor([[1.0, 2.0, -1.0], [2.0, 3.0, 0.0]])
     svi = SVI(model, AutoDelta(model), pyro.optim.Adam({"lr": 0.1}), Trace_ELBO())
     for _ in range(200):

@@ -2,7 +2,7 @@ import io
 
 import torch
 
-from torch_smc2.data import Data
+from torch_smc2.data import Data, without_observations
 
 
 def through_file(plain):
@@ -13,6 +13,10 @@ def through_file(plain):
 
 def saved(data):
     return Data.from_plain(through_file(data.to_plain()))
+
+
+def simulation_covariates(covariates, length):
+    return without_observations(length, covariates).select(None, None).covariates
 
 
 def assert_same_index(actual, expected):

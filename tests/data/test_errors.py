@@ -9,7 +9,8 @@ import polars as pl
 import pytest
 import torch
 
-from torch_smc2.data import Panel, read_covariates, read_data
+from tests.data.helpers import simulation_covariates
+from torch_smc2.data import Panel, read_data
 from torch_smc2.errors import DataError
 
 INF, NAN = float("inf"), float("nan")
@@ -100,7 +101,7 @@ def test_bad_data_are_named(y, message):
         read_data(y).select(None, None)
     if y is not None:
         with pytest.raises(DataError, match="covariates"):
-            read_covariates(y, 3)
+            simulation_covariates(y, 3)
 
 
 BAD_COVARIATES = {

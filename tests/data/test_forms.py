@@ -14,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from torch_smc2.data import read_covariates, read_data
+from tests.data.helpers import simulation_covariates
+from torch_smc2.data import read_data
 
 seeded = settings(derandomize=True, max_examples=20, deadline=None, database=None)
 
@@ -114,7 +115,7 @@ def test_covariates_have_a_column_axis_in_every_form(covariates):
     expected = covariates[:, None] if covariates.ndim == 1 else covariates
     for form in ANY_RANK.values():
         assert_same_bits(read_data(np.zeros(len(covariates)), form(covariates)).covariates, expected)
-        assert_same_bits(read_covariates(form(covariates), len(covariates)), expected)
+        assert_same_bits(simulation_covariates(form(covariates), len(covariates)), expected)
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.data.helpers import assert_same_index, saved
-from torch_smc2.data import read_covariates, read_data
+from tests.data.helpers import assert_same_index, saved, simulation_covariates
+from torch_smc2.data import read_data
 from torch_smc2.errors import DataError
 
 DAYS = pd.date_range("2024-01-01", periods=6, name="day")
@@ -177,13 +177,16 @@ def test_places():
 
 
 def test_forecast_covariates_are_matched_to_the_fit():
+    def ahead(covariates, like):
+        return like.future(6, covariates, reads_time=False, reads_covariates=True).covariates
+
     data = read_data(Y, X)
-    assert torch.equal(read_covariates(X[["heat", "rain"]].shift(6, freq="D"), 6, data), data.covariates)
-    assert read_covariates(None, 6) is None
-    assert read_covariates(None, 6, read_data(Y)) is None
+    assert torch.equal(ahead(X[["heat", "rain"]].shift(6, freq="D"), data), data.covariates)
+    assert simulation_covariates(None, 6) is None
+    assert ahead(None, read_data(Y)) is None
     for covariates, like in (None, data), (X[["rain"]], data), (np.ones((6, 3)), data), (X, read_data(Y)):
         with pytest.raises(DataError, match="covariates"):
-            read_covariates(covariates, 6, like)
+            ahead(covariates, like)
 
 
 def test_the_dtype_and_device_are_saved():

@@ -74,7 +74,7 @@ def on_host(results):
 
 
 def columns(*parts):
-    return torch.cat([part.double().reshape(len(part), -1) for part in parts], 1)
+    return torch.cat([part.double().reshape(len(part), -1) for part in parts if part is not None], 1)
 
 
 def moment_errors(weight, first, second, truth):

@@ -16,6 +16,11 @@ def prepared(model, y=None, covariates=None, dtype=torch.float32):
     return model, model.series(data)
 
 
+def written(writer, model, series):
+    """Trace the model as it is now, and write one of its programs."""
+    return writer(model.on(model.frozen), series.has_partial_gaps)
+
+
 class Volatility(StateSpaceModel):
     def __init__(self):
         super().__init__()

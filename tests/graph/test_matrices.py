@@ -9,9 +9,10 @@ import torch
 
 from tests import exact
 from tests.graph.harness import trace
-from tests.graph.models import Diffusion, Jumps, prepared, van_loan
+from tests.graph.models import Diffusion, Jumps, prepared, van_loan, written
 from torch_smc2 import particle_filter
-from torch_smc2.engines.fused.programs import filter_program, path_program
+from torch_smc2.engines.fused.bootstrap import filter_program
+from torch_smc2.engines.fused.densities import path_program
 from torch_smc2.graph.aten.matrix_exp import MAX_ROWS
 from torch_smc2.graph.nodes import ordered
 from torch_smc2.graph.refusal import Untraceable
@@ -208,4 +209,4 @@ def test_a_model_that_is_too_large_falls_back():
     ],
 )
 def test_the_documented_sizes_fuse(model, dtype, program):
-    assert program(*prepared(model, Y, GAPS, dtype)).source
+    assert written(program, *prepared(model, Y, GAPS, dtype)).source

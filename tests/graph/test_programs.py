@@ -8,27 +8,29 @@ import pytest
 import torch
 
 from tests.graph.harness import Library, trace
-from tests.graph.models import Drifting, Guided, Volatility, guided, prepared
-from torch_smc2.engines.fused.programs import filter_program, path_program
+from tests.graph.models import Drifting, Guided, Volatility, guided, prepared, written
+from torch_smc2.engines.fused.bootstrap import filter_program
+from torch_smc2.engines.fused.densities import path_program
 from torch_smc2.graph.nodes import Level
 from torch_smc2.graph.primitives import PRIMITIVES
-from torch_smc2.model.tracing.calls import pack_rows
+from torch_smc2.model.frozen import Scope
 
 
 def test_rows():
     y, covariates = torch.tensor([[1, 2], [torch.nan] * 2, [torch.nan, 3]]), torch.arange(6.0).reshape(3, 2)
     model, series = prepared(Guided(), y, covariates)
-    expected = [[1, 0, 1, 2, 0, 0, 0, 1, 1, 1], [0, 1, 1, 2, 1, 2, 2, 3, 0, 0], [2, 2, 1, 3, 1, 2, 4, 5, 0, 1]]
-    assert pack_rows(series).tolist() == expected
-    assert "kRow = 10;" in filter_program(model, series).source
+    # Presence, sub-steps, t, y, which of y is observed, and the covariates. The model does not read `previous_y`.
+    expected = [[1, 0, 0, 1, 2, 1, 1, 0, 1], [0, 1, 1, 1, 2, 0, 0, 2, 3], [2, 1, 2, 1, 3, 0, 1, 4, 5]]
+    assert model.tracer.rows.pack(series).tolist() == expected
+    assert "kRow = 9;" in written(filter_program, model, series).source
 
 
 def test_changed_weights_keep_the_source():
     model, series = guided()
-    before = filter_program(model, series)
+    before = written(filter_program, model, series)
     for tensor in (*model.frozen.module.parameters(), model.frozen.module.season):
         tensor.data.zero_()
-    after = filter_program(model, series)
+    after = written(filter_program, model, series)
     assert after.source is before.source
     assert not torch.equal(after.table, before.table)
 
@@ -37,9 +39,9 @@ def test_a_changed_closure_is_seen_and_keeps_the_source():
     secret_setting = [0.3]
     model, series = prepared(Drifting())
     model.frozen.module.drift = lambda model, x, step: secret_setting[0] * x
-    before = filter_program(model, series)
+    before = written(filter_program, model, series)
     secret_setting[0] = 0.7
-    after = filter_program(model, series)
+    after = written(filter_program, model, series)
     assert after.source is before.source
     assert torch.tensor(0.7) in after.table
     assert torch.tensor(0.7) not in before.table
@@ -48,12 +50,12 @@ def test_a_changed_closure_is_seen_and_keeps_the_source():
 
 def test_tracing_leaves_the_global_generator_alone():
     arguments, state = guided(), torch.get_rng_state()
-    filter_program(*arguments)
+    written(filter_program, *arguments)
     assert torch.equal(state, torch.get_rng_state())
 
 
 def test_volatility_costs_what_handwritten_code_does():
-    work = filter_program(*prepared(Volatility())).work
+    work = written(filter_program, *prepared(Volatility())).instructions
     assert work["DrawTransition"] + work["Observe"] <= PRIMITIVES["normal"].cost + PRIMITIVES["exp"].cost + 7
     assert work["Propose"] == 0
 
@@ -83,8 +85,8 @@ def test_rewrites_keep_the_last_bit_where_it_matters(function):
 @pytest.mark.slow
 def test_dynamo_is_not_imported():
     code = (
-        "import sys; from tests.graph.models import guided; from torch_smc2.engines.fused import compiler;"
-        "compiler.filter_program(*guided()); sys.exit('torch._dynamo' in sys.modules)"
+        "import sys; from tests.graph.test_programs import filter_program, guided, written;"
+        "written(filter_program, *guided()); sys.exit('torch._dynamo' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], check=True)
 
@@ -97,9 +99,9 @@ def _arguments(model):
 @pytest.mark.parametrize(("width", "compiler"), [(4, None), pytest.param(1, "clang++", marks=pytest.mark.slow)])
 def test_compiled_filter_program(width, compiler, tmp_path):
     model, series = guided()
-    program, given, rows = filter_program(model, series), _arguments(model), pack_rows(series)
+    program, given, rows = written(filter_program, model, series), _arguments(model), model.tracer.rows.pack(series)
     library = Library(
-        program.source, [n for n in program.work if "." not in n], program.table, tmp_path, width, compiler
+        program.source, [n for n in program.instructions if "." not in n], program.table, tmp_path, width, compiler
     )
     bound, x, previous = model.bind(given["values"]), given["x"][:, None], given["previous"][:, None]
     for name, t, eager in [
@@ -114,12 +116,15 @@ def test_compiled_filter_program(width, compiler, tmp_path):
     count = 4000
     many = {source: tensor[:1].expand(count, -1) for source, tensor in given.items()}
     y, step = series.at(4)
-    for name, law in [
-        ("DrawInitial", bound.distribution("initial", step)),
-        ("DrawTransition", bound.distribution("transition", previous, step)),
-        ("ProposeInitial", bound.distribution("initial_proposal", y, step)),
-        ("Propose", bound.distribution("proposal", previous, y, step)),
-    ]:
+    module = model.frozen.module
+    with model.frozen.within(Scope(model.parameters.unflatten(given["values"][:, None]))):
+        laws = {
+            "DrawInitial": module.initial(step),
+            "DrawTransition": module.transition(previous, step),
+            "ProposeInitial": module.initial_proposal(y, step),
+            "Propose": module.proposal(previous, y, step),
+        }
+    for name, law in laws.items():
         z = (library(name, 2, row=rows[4], **many) - law.mean[0]) / law.stddev[0]
         assert (z.mean(0).abs() < 4.5 / count**0.5).all()
         assert ((z.T.cov() - torch.eye(2)).abs() < 4.5 * (2 / count) ** 0.5).all()
@@ -127,8 +132,8 @@ def test_compiled_filter_program(width, compiler, tmp_path):
 
 def test_compiled_path_program(tmp_path):
     model, series = guided()
-    program, given, rows = path_program(model, series), _arguments(model), pack_rows(series)
-    library = Library(program.source, [n for n in program.work if "." not in n], program.table, tmp_path)
+    program, given, rows = written(path_program, model, series), _arguments(model), model.tracer.rows.pack(series)
+    library = Library(program.source, [n for n in program.instructions if "." not in n], program.table, tmp_path)
     values, x, previous = given["values"].clone().requires_grad_(), given["x"][:, None], given["previous"][:, None]
     for name, t, eager in [
         ("InitialTerm", 0, lambda bound, y, step: bound.state_density(x, None, step)),

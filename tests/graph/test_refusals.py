@@ -10,8 +10,9 @@ import torch
 from pyro.nn import PyroSample
 from torch import nn
 
-from tests.graph.models import Drifting, prepared
-from torch_smc2.engines.fused.programs import filter_program, path_program
+from tests.graph.models import Drifting, prepared, written
+from torch_smc2.engines.fused.bootstrap import filter_program
+from torch_smc2.engines.fused.densities import has_prior, path_program
 from torch_smc2.graph.aten import RULES, find_rule
 from torch_smc2.graph.refusal import Untraceable
 
@@ -75,7 +76,7 @@ REFUSED = {
 def test_refusal(name):
     drift, reason = REFUSED[name]
     with pytest.raises(Untraceable, match=f"`transition` cannot be fused: .*{reason}"):
-        filter_program(*with_drift(drift))
+        written(filter_program, *with_drift(drift))
 
 
 def test_known_values_may_be_read_and_go_through_any_operation():
@@ -83,13 +84,13 @@ def test_known_values_may_be_read_and_go_through_any_operation():
         held = model.held
         return x * held[0].item() + torch.special.bessel_y0(held)[1] + float(held.numpy().sum()) if held[0] > 0 else x
 
-    assert filter_program(*with_drift(drift)).has_prior
+    assert written(filter_program, *with_drift(drift)).source
 
 
 def test_a_large_network_is_refused():
     network = nn.Sequential(nn.Linear(1, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 1))
     with pytest.raises(Untraceable, match="`transition`.*too large"):
-        filter_program(*with_drift(lambda model, x, step: network(x[..., None])[..., 0]))
+        written(filter_program, *with_drift(lambda model, x, step: network(x[..., None])[..., 0]))
 
 
 def test_a_wrong_rule_is_caught(monkeypatch):
@@ -97,7 +98,7 @@ def test_a_wrong_rule_is_caught(monkeypatch):
     find_rule.cache_clear()
     try:
         with pytest.raises(Untraceable, match="other results"):
-            filter_program(*with_drift(lambda model, x, step: x.tanh().sinh()))
+            written(filter_program, *with_drift(lambda model, x, step: x.tanh().sinh()))
     finally:
         find_rule.cache_clear()
 
@@ -105,7 +106,6 @@ def test_a_wrong_rule_is_caught(monkeypatch):
 def test_a_prior_that_cannot_be_traced_is_left_out():
     model = Drifting()
     model.mu = PyroSample(lambda self: dist.Normal(torch.as_tensor(np.tanh(self.phi.detach().numpy())), 1.0))
-    for build in (filter_program, path_program):
-        program = build(*prepared(model))
-        assert not program.has_prior
-        assert "kHasPrior = false" in program.source
+    model, series = prepared(model)
+    assert not has_prior(model)
+    assert "kHasPrior = false" in written(path_program, model, series).source

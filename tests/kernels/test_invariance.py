@@ -11,6 +11,7 @@ from tests.engines.unfused import UnfusedPrior
 from tests.exact import Z_LIMIT
 from tests.kernels.invariance import StickyTrial, Trial
 from torch_smc2.engines.tensor import noncentred
+from torch_smc2.model.path_density import replay_path, state_log_density
 from torch_smc2.randomness import Key
 
 # A guided filter uses its proposal at the first of the two temperatures, and the transition at the second.
@@ -81,8 +82,11 @@ def test_a_noncentred_walk_is_invariant(make_engine, kind, temperature):
 
 
 def test_a_noncentred_walk_without_its_jacobian_is_not(monkeypatch):
-    replay = noncentred.replay_path
-    monkeypatch.setattr(noncentred, "replay_path", lambda *given, **form: (replay(*given, **form)[0], 0.0))
+    def scoring_the_path(bound, held, series, **form):
+        result, _ = replay_path(bound, held, series, **form)
+        return result, state_log_density(bound, result if "from_noise" in form else held, series)
+
+    monkeypatch.setattr(noncentred, "replay_path", scoring_the_path)
     assert z_of_noncentred_walk(Trial(Maker(tensor), "vector")) > Z_LIMIT
 
 

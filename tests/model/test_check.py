@@ -15,6 +15,7 @@ from torch_smc2 import SMC2, Adaptation, DataError, ModelError, ParticleGibbs, S
 from torch_smc2.data import read_data
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.prepared import prepare
+from torch_smc2.model.spec import Capability
 
 NAN = float("nan")
 Y = torch.linspace(-1, 1, LENGTH)
@@ -167,13 +168,13 @@ def test_an_argument_that_is_seldom_invalid_is_a_warning():
 
 @pytest.mark.parametrize("name", ["if_on_time", "item_of_time", "any_of_time"])
 def test_a_model_that_branches_on_time_is_scored_step_by_step(name):
-    assert not checked(ODD[name](), Y[:3]).findings.batches_time
+    assert not checked(ODD[name](), Y[:3]).spec.can(Capability.BATCHED_TIME)
 
 
 @pytest.mark.parametrize("name", ["if_on_flag", "table_by_time", "categorical", "covariance"])
 def test_other_models_are_scored_at_once(name):
     model = ODD[name]()
-    assert checked(model, model.simulate(4, seed=0)["y"][0]).findings.batches_time
+    assert checked(model, model.simulate(4, seed=0)["y"][0]).spec.can(Capability.BATCHED_TIME)
 
 
 def test_a_gap_is_refused_where_only_a_late_branch_reads_the_previous_observation():

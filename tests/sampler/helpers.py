@@ -11,6 +11,8 @@ from torch_smc2.checkpoint.files import digest
 
 NAN = float("nan")
 Y = torch.tensor([1.6, 2.7, 0.9, 2.4, 1.8, 3.1, 2.2, 1.1, 2.9, 2.0])
+PARTICLE_DEFAULTS = [PMMH(), ParticleGibbs(noncentred_steps=8)]
+"""The library's choice for a model that allows the bootstrap filter alone."""
 
 
 class Conjugate(StateSpaceModel):

@@ -6,6 +6,7 @@ from itertools import pairwise
 import pytest
 
 from tests.models import Autoregression
+from tests.sampler.helpers import PARTICLE_DEFAULTS
 from tests.sampler.quadrature import Y
 from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, SMC2Warning
 from torch_smc2.engines.fused import FusedEngine
@@ -99,20 +100,21 @@ def test_the_automatic_size_stops_at_its_cap_with_a_warning(monkeypatch):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"kernels": None},
+        {"kernels": PARTICLE_DEFAULTS},
         {"adaptation": Adaptation.paper(max_moves=20)},
         {"kernels": [PMMH()], "schedule": "tempering"},
         {"kernels": KERNELS[::-1], "schedule": "tempering", "adaptation": Adaptation.paper(max_moves=20)},
     ],
 )
 def test_the_filter_cost_counts_every_filter_but_those_of_the_evidence(settings, monkeypatch):
-    run, counts = FusedEngine.filter, []
+    counts = []
+    for kind in FusedEngine.filters.values():
 
-    def counting(engine, values, plan, key):
-        counts.append(len(values) * plan.num_particles * plan.length)
-        return run(engine, values, plan, key)
+        def counting(self, values, plan, key, run=kind.run):
+            counts.append(len(values) * plan.num_particles * plan.length)
+            return run(self, values, plan, key)
 
-    monkeypatch.setattr(FusedEngine, "filter", counting)
+        monkeypatch.setattr(kind, "run", counting)
     by_stage = []
     posterior = fit(**settings, engine="fused", callback=lambda _: by_stage.append(sum(counts)))
     assert posterior.filter_cost == by_stage[-1] < sum(counts)

@@ -20,7 +20,7 @@ from tests.sampler import forking
 from tests.sampler.files import format_1, format_1_cases
 from tests.sampler.helpers import Bounded, Conjugate, Y, bits, small
 from torch_smc2 import PMMH, Adaptation, CheckpointError, CollapseError, DataError, SMC2Warning
-from torch_smc2.checkpoint import files
+from torch_smc2.checkpoint import files, schema
 
 SHORT = Y[:4]
 
@@ -165,7 +165,7 @@ def test_a_flipped_bit_is_refused_or_harmless(path, content):
 
 
 def test_a_newer_format_is_refused_as_such(path, content):
-    assert_refused(path, as_bytes({**from_bytes(content), "format": 2}), "newer")
+    assert_refused(path, as_bytes({**from_bytes(content), "format": schema.FORMAT + 1}), "newer")
 
 
 @pytest.mark.parametrize(

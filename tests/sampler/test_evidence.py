@@ -9,13 +9,14 @@ import torch
 from scipy import stats
 
 from tests.models import Autoregression
+from tests.sampler.helpers import PARTICLE_DEFAULTS
 from tests.sampler.quadrature import Y, answer
 from torch_smc2 import SMC2, SMC2Warning
 from torch_smc2.sampler import evidence, schedule
 
 
 def sampler(seed=0):
-    return SMC2(Autoregression(), num_parameter_particles=500, seed=seed, progress=False)
+    return SMC2(Autoregression(), PARTICLE_DEFAULTS, num_parameter_particles=500, seed=seed, progress=False)
 
 
 @pytest.mark.parametrize("call", ["run", "update"])
@@ -30,8 +31,8 @@ def test_the_standard_error_is_the_size_of_the_error_and_good_fits_do_not_warn(c
 def test_a_misplaced_posterior_is_reported_and_its_evidence_is_still_right(monkeypatch):
     move = schedule.resample_and_move
 
-    def misplacing(state, setup, last):
-        state = move(state, setup, last)
+    def misplacing(*arguments, last):
+        state = move(*arguments, last)
         return replace(state, position=state.position + last * torch.tensor([0.8 * float(answer().std[0]), 0.0]))
 
     monkeypatch.setattr(schedule, "resample_and_move", misplacing)

@@ -7,6 +7,7 @@ import torch
 from scipy import stats
 
 from tests.models import Autoregression, GuidedAutoregression
+from tests.sampler.helpers import PARTICLE_DEFAULTS
 from tests.sampler.quadrature import Y, answer, moments
 from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs
 from torch_smc2.tuning import num_particles
@@ -18,12 +19,14 @@ ALWAYS = Adaptation(test_alternates="always")
 
 SETTINGS = {
     "defaults": {},
+    "particle defaults": {"kernels": PARTICLE_DEFAULTS},
     "pmmh": {"kernels": [PMMH(5, parameter_proposal="independent")]},
     "gibbs": {"kernels": [ParticleGibbs(4, blocks=[["noise", "drift"]])]},
     "non-centred": {"kernels": [ParticleGibbs(4, mala_steps=1, noncentred_steps=3)]},
     "every switch": {"kernels": [WALK, ParticleGibbs(3), ParticleGibbs(5), PMMH(3), PMMH(4)], "adaptation": ALWAYS},
     "paper's rule": {"kernels": [WALK, ParticleGibbs(3)], "adaptation": Adaptation.paper(switch="exact", max_moves=20)},
     "tempered defaults": {"schedule": "tempering"},
+    "tempered pmmh": {"schedule": "tempering", "kernels": [PMMH()]},
     "tempered gibbs": {"schedule": "tempering", "kernels": [ParticleGibbs(4)]},
     "tempered switches": {
         "schedule": "tempering",
@@ -52,14 +55,14 @@ def test_a_fit_finds_the_exact_posterior(name, device):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "defaults")) for name in SETTINGS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "particle defaults")) for name in SETTINGS]
 )
 def test_so_does_one_on_the_tensor_engine(name, device):
     assert worst_t(Autoregression(), 7, engine="tensor", device=device, **SETTINGS[name]) < LIMIT
 
 
 def test_so_does_a_guided_one(device):
-    assert worst_t(GuidedAutoregression(), device=device) < LIMIT
+    assert worst_t(GuidedAutoregression(), kernels=PARTICLE_DEFAULTS, device=device) < LIMIT
 
 
 def test_the_papers_fresh_switch_is_biased_with_few_state_particles():
@@ -76,6 +79,6 @@ def test_changing_the_number_of_state_particles_at_every_stage_is_exact(schedule
     assert worst_t(Autoregression(), 7, **settings) < LIMIT
 
 
-def test_a_cloud_that_restarts_midway_gives_the_exact_predictive_densities(monkeypatch):
+def test_a_reweighting_filter_that_restarts_midway_gives_the_exact_predictive_densities(monkeypatch):
     monkeypatch.setattr("torch_smc2.sampler.targets.annealing._LOOK_BACK", 2)
     assert worst_t(Autoregression(), kernels=[PMMH(3)]) < LIMIT
