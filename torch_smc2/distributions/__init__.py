@@ -11,7 +11,7 @@ from torch_smc2.distributions.densities import can_marginalise, log_density
 from torch_smc2.distributions.diagnosis import invalid_arguments, never_possible
 from torch_smc2.distributions.draws import draw
 from torch_smc2.distributions.euler_multinomial import EulerMultinomial
-from torch_smc2.distributions.families import loc_scale
+from torch_smc2.distributions.families import is_gaussian, loc_scale
 from torch_smc2.distributions.guards import guarded_sampling
 from torch_smc2.distributions.priors import why_not_a_prior
 from torch_smc2.distributions.supports import is_discrete, support
@@ -27,6 +27,7 @@ __all__ = [
     "invalid_arguments",
     "is_deterministic",
     "is_discrete",
+    "is_gaussian",
     "is_library_density",
     "loc_scale",
     "log_density",

@@ -21,7 +21,8 @@ EXACT_FILTERS = ("kalman", "forward")
 
 def why_not_filter(name: str, spec: ModelSpec) -> str | None:
     """Say what rules out the filter called `name` for a model, as a clause; `None` if nothing does."""
-    return None if name == "bootstrap" else spec.why_not(Capability(name))
+    needs = [] if name in ("kalman", "rao_blackwell") else [Capability.OBSERVATION_DENSITY]
+    return spec.why_not(*needs, *([] if name == "bootstrap" else [Capability(name)]))
 
 
 def choose_filter(name: str, spec: ModelSpec) -> str:

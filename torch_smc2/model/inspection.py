@@ -52,11 +52,13 @@ def inspect_model(parameters: Parameters, discovery: Discovery, series: Series) 
     no_draw_density = why_not["transition"] or why_not["initial"]
     computed = ComputedEntries() if no_draw_density else analyse_computed_entries(new_tracer(signature))
 
+    no_noise = "`observation` has a zero scale, and so no density" if check.has_noiseless_observation else None
     obstacles = {
+        Capability.OBSERVATION_DENSITY: no_noise,
         Capability.INITIAL_DENSITY: why_not["initial"] or _why_partly_computed(parameters, signature, "initial"),
         Capability.TRANSITION_DENSITY: why_not["transition"]
         or _why_partly_computed(parameters, signature, "transition"),
-        Capability.DRAW_DENSITY: no_draw_density or computed.obstacle,
+        Capability.DRAW_DENSITY: no_draw_density or computed.obstacle or no_noise,
         Capability.LIBRARY_DENSITY: next(
             (f"the density of `{name}` is hand-written" for name in check.hand_written), None
         ),

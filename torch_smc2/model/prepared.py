@@ -1,6 +1,7 @@
 """A model made ready for a fit: copied, placed, described and checked against the data."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from torch_smc2.errors import ModelError, warn
 from torch_smc2.model.binding import BoundModel
 from torch_smc2.model.checks.advice import attributing_errors_to, refuse_batched_indexing
 from torch_smc2.model.checks.data import check_data
+from torch_smc2.model.checks.methods import NAN_OBSERVATION
 from torch_smc2.model.discovery import Discovery, discover, two_rows_or_more
 from torch_smc2.model.examples import ExampleInputs, central_values
 from torch_smc2.model.frozen import FrozenModel
@@ -24,6 +26,7 @@ from torch_smc2.model.series import Series, parts_of
 from torch_smc2.model.spec import Capability, ModelSpec
 from torch_smc2.model.structure.draws import why_noise_may_vanish
 from torch_smc2.model.structure.finite import why_not_finite
+from torch_smc2.model.structure.linear import why_not_linear
 from torch_smc2.model.tracing.tracer import Tracer
 from torch_smc2.randomness import Key
 
@@ -32,8 +35,9 @@ logger = logging.getLogger("torch_smc2")
 Observed = TypeVar("Observed", Data, Panel)
 
 _LARGE_STATE = 1e6
-_PROOFS = {
+_PROOFS: dict[Capability, Callable[[Tracer], str | None]] = {
     Capability.NOISE_EVERYWHERE: why_noise_may_vanish,
+    Capability.KALMAN: partial(why_not_linear, whole=True),
     Capability.FORWARD: why_not_finite,
 }
 
@@ -134,6 +138,7 @@ def prepare(
     if first.covariates is not None and not prepared.spec.reads_covariates:
         logger.warning("Covariates were given, but the model does not read `step.covariates`.")
     if observed:
+        _check_observation_noise(prepared.spec)
         check_data(prepared, prepared.series(conformed))
     for message in prepared.warnings:
         warn(message)
@@ -157,6 +162,12 @@ def precision_problem(model: PreparedModel, data: Data | Panel) -> str | None:
 
 def float32_warning(problem: str) -> str:
     return f"The fit is in float32, but {problem}. Pass dtype=torch.float64, or centre and scale the data."
+
+
+def _check_observation_noise(spec: ModelSpec) -> None:
+    if not any(map(spec.can, (Capability.OBSERVATION_DENSITY, Capability.KALMAN, Capability.RAO_BLACKWELL))):
+        reason = spec.why_not(Capability.KALMAN)
+        raise ModelError(f"{NAN_OBSERVATION} A zero scale needs the Kalman filter, but {reason}.")
 
 
 def _prepare_in(

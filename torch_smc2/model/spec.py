@@ -15,6 +15,8 @@ class Capability(Enum):
 
     INITIAL_DENSITY = "a density of the whole initial state"
     TRANSITION_DENSITY = "a density of the whole next state"
+    OBSERVATION_DENSITY = "a density of the observation given the state"
+    """Only the filters that sum out a Gaussian state can do without."""
     DRAW_DENSITY = "a state that holds every draw, each with a density"
     """Particle Gibbs needs no more: the state's other entries follow from the draws."""
     LIBRARY_DENSITY = "densities that are the library's own for the distributions drawn"

@@ -36,6 +36,14 @@ class ForwardArguments(ctypes.Structure):
     ]
 
 
+class KalmanArguments(ctypes.Structure):
+    _fields_ = [
+        ("batch", Batch),
+        *_members(c_int64, "start stop tape_size"),
+        *_members(c_void_p, "values before log_likelihood path increments mean variance carry gradient"),
+    ]
+
+
 class PriorArguments(ctypes.Structure):
     _fields_ = [("batch", Batch), *_members(c_void_p, "position values log_prior cotangent gradient")]
 

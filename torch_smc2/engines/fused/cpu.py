@@ -16,6 +16,8 @@ _COST_FOR_A_THREAD, _LONG_COST = 50e3, 100e6
 # Fewer threads run where their histories would take more than this share of the memory.
 _MEMORY_SHARE = 1 / 32
 _CANCEL = 2
+# These work mostly in doubles, whatever the dtype, so they take as many lanes as a register has doubles.
+_IN_DOUBLE = ("kalman.h",)
 
 
 class CpuModule(Module):
@@ -51,7 +53,8 @@ class CpuModule(Module):
 
 def load(model_source: str, algorithm: str, dtype: torch.dtype) -> CpuModule:
     toolchain = find_toolchain()
-    return _load(toolchain, model_source, algorithm, dtype, toolchain.vector_bytes // dtype.itemsize)
+    lane_bytes = 8 if algorithm in _IN_DOUBLE and toolchain.vector_bytes > 16 else dtype.itemsize
+    return _load(toolchain, model_source, algorithm, dtype, toolchain.vector_bytes // lane_bytes)
 
 
 @lru_cache(maxsize=256)

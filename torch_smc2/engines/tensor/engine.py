@@ -10,6 +10,7 @@ from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved
 from torch_smc2.engines.tensor.bootstrap import BootstrapFilter
 from torch_smc2.engines.tensor.chunking import chunks, concatenate
 from torch_smc2.engines.tensor.forward import ForwardFilter
+from torch_smc2.engines.tensor.kalman import KalmanFilter
 from torch_smc2.engines.tensor.langevin import run_langevin
 from torch_smc2.engines.tensor.noncentred import run_noncentred
 from torch_smc2.model.path_density import observation_log_density, state_log_density
@@ -28,6 +29,7 @@ class TensorEngine(Engine):
     filters = {
         "bootstrap": BootstrapFilter,
         "forward": ForwardFilter,
+        "kalman": KalmanFilter,
     }
 
     @property

@@ -9,7 +9,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_smc2._compat import write_count
-from torch_smc2.distributions import draw, invalid_arguments, is_deterministic, is_library_density, loc_scale
+from torch_smc2.distributions import (
+    draw,
+    invalid_arguments,
+    is_deterministic,
+    is_gaussian,
+    is_library_density,
+    loc_scale,
+)
 from torch_smc2.errors import ModelError
 from torch_smc2.model.binding import BoundModel
 from torch_smc2.model.checks.advice import attributing_errors_to
@@ -36,6 +43,11 @@ _MAX_IMPOSSIBLE_SHARE = 0.1
 _MAX_SCANNED_STEPS = 2000
 _LATER_STEPS = 8
 
+NAN_OBSERVATION = (
+    "`observation` has a NaN density for every particle. Look for a zero or negative scale, or a log or a root of a "
+    "negative number."
+)
+
 
 class MethodCheck:
     """Runs the methods on `series`, which has at least two rows, raises for what is wrong, and notes the rest.
@@ -57,7 +69,7 @@ class MethodCheck:
         self.distributions: dict[str, dict[str, Distribution]] = defaultdict(dict)
         self.why_no_density: dict[str, str | None] = {}
         self.hand_written: list[str] = []
-        self.batches_time, self.has_loc_scale = True, False
+        self.batches_time, self.has_loc_scale, self.has_noiseless_observation = True, False, False
         self.warnings: list[str] = []
         self._method = ""
 
@@ -167,10 +179,11 @@ class MethodCheck:
             if is_random(density, inputs):
                 raise ModelError("`observation` draws random numbers of its own. Make that noise part of the state.")
             if self.series.present.any() and density(inputs).isnan().all():
-                raise ModelError(
-                    "`observation` has a NaN density for every particle. Look for a zero or negative scale, or a log "
-                    "or a root of a negative number."
-                )
+                # The Kalman filter needs no noise there. `prepare` refuses the model if it does not allow one.
+                returned = self.distributions["observation"].values()
+                if not any(is_gaussian(distribution) and is_deterministic(distribution) for distribution in returned):
+                    raise ModelError(NAN_OBSERVATION)
+                self.has_noiseless_observation = True
         check_independent("observation", density, inputs)
         self._check_over_time("observation", density, inputs, first=0)
         if self.model.defines("sample_observation"):

@@ -73,21 +73,26 @@ def analyse_computed_entries(tracer: Tracer) -> ComputedEntries:
     return ComputedEntries(None if affected else memory, _with_ancestors(names, tracer))
 
 
-def why_noise_may_vanish(tracer: Tracer) -> str | None:
-    """Prove that no draw is ever degenerate, as a zero scale makes it; or say which method's may be."""
-    positive = {
-        index
+def positive_leaves(tracer: Tracer) -> frozenset[tuple[str, int]]:
+    """The leaves, as (source, index), that are positive: by their prior, as gaps in time, or as known values traced."""
+    values = [
+        ("values", index)
         for name, prior in _priors(tracer)[0].items()
         if isinstance(lower := bounds(support(prior))[0], int | float) and lower >= 0
         for index in tracer.parameters.sites[name].value_indices
-    }
-    gaps = {tracer.rows.starts.get(field) for field in ("dt", "substep_dt")}
+    ]
+    gaps = [("row", start) for field, start in tracer.rows.starts.items() if field in ("dt", "substep_dt")]
+    return frozenset([*values, *gaps, *(("table", place) for place, value in tracer.known.items() if value > 0)])
+
+
+def why_noise_may_vanish(tracer: Tracer) -> str | None:
+    """Prove that no draw is ever degenerate, as a zero scale makes it; or say which method's may be."""
+    positive = positive_leaves(tracer)
 
     def of_leaf(node: Node) -> signs.Signs:
         if node.op == "table":
             return signs.signs_of(tracer.known[node.payload])
-        is_positive = (node.op == "values" and node.payload in positive) or (node.op == "row" and node.payload in gaps)
-        return signs.POSITIVE if is_positive else signs.ANY
+        return signs.POSITIVE if (node.op, node.payload) in positive else signs.ANY
 
     for method in STATE_METHODS:
         try:

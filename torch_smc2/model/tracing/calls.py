@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_smc2.distributions import degenerate, draw
+from torch_smc2.distributions import degenerate, draw, is_gaussian, log_density
 from torch_smc2.model.binding import BoundModel
+from torch_smc2.model.layout import as_entries
 from torch_smc2.model.step import Step
 
 BATCH = (1, 1)
@@ -74,6 +75,16 @@ def _degenerate(model: BoundModel, given: Arguments) -> Tensor:
     return masks[-1]
 
 
+def _measure(model: BoundModel, given: Arguments) -> tuple[Tensor, ...]:
+    distributions, layout = model.observations(given.x, given.step), model.signature.observation
+    y, observed = (as_entries(layout.split(packed)) for packed in (given.y, given.step._row["mask"]))
+    gaussian = [name for name, distribution in distributions.items() if is_gaussian(distribution)]
+    with model.model.within(model._scope):
+        draws = [draw(distributions[name], BATCH) for name in gaussian]
+        others = [log_density(d, y[name], observed[name]) for name, d in distributions.items() if name not in gaussian]
+    return sum(others, given.y.new_zeros(BATCH)), *draws, *(y[name] for name in gaussian)
+
+
 _PROPOSALS = ("initial_proposal", "proposal")
 
 PRIOR = Call("prior", None)
@@ -89,3 +100,5 @@ PROPOSE = _of_state(lambda model, given: model.draw_proposal(given.previous, giv
 CORRECT = _of_state(lambda model, given: model.proposal_correction(*given[:4]), _PROPOSALS)
 OBSERVE = Call("observation", lambda model, given: model.observation_density(given.y, given.x, given.step))
 OBSERVE_PARTIAL = Call("observation", OBSERVE.function, masked=True)
+# The log-density of the entries that are not Gaussian; then a draw of those that are, and their values in the data.
+MEASURE = Call("observation", _measure, masked=True)

@@ -9,7 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_smc2.engines.fused.arguments import FilterArguments, ForwardArguments, PathArguments, PriorArguments
+from torch_smc2.engines.fused.arguments import (
+    FilterArguments,
+    ForwardArguments,
+    KalmanArguments,
+    PathArguments,
+    PriorArguments,
+)
 from torch_smc2.engines.fused.backend import Job, Module
 from torch_smc2.engines.fused.cuda.bindings import CudaError
 from torch_smc2.engines.fused.cuda.compilation import grid_unit
@@ -21,11 +27,19 @@ Kernels = dict[str, Any]
 ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
     "filter.h": {"smc_filter": FilterArguments},
     "forward.h": {"smc_forward": ForwardArguments},
+    "kalman.h": {"smc_kalman": KalmanArguments},
     "prior.h": {"smc_prior": PriorArguments},
     "path.h": {"smc_path": PathArguments},
     "noncentred.h": {"smc_noncentred": PathArguments},
 }
-TEAMS = {"filter.h": (1, 8, 32), "forward.h": (1,), "prior.h": (1,), "path.h": (8, 32), "noncentred.h": (1,)}
+TEAMS = {
+    "filter.h": (1, 8, 32),
+    "forward.h": (1,),
+    "kalman.h": (1,),
+    "prior.h": (1,),
+    "path.h": (8, 32),
+    "noncentred.h": (1,),
+}
 # The most particles or steps that a team takes where there is a larger one.
 _WIDEST = {1: 1, 8: 24}
 

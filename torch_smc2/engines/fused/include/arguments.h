@@ -52,6 +52,21 @@ struct ForwardArguments {
   Scalar* gradient;
 };
 
+struct KalmanArguments {
+  Batch batch;
+  Count start, stop;
+  Count tape_size;  // the Wides that the way forward leaves for the way back
+  const Scalar* values;
+  const double* before;
+  double* log_likelihood;
+  Scalar* path;
+  double* increments;
+  Scalar* mean;
+  Scalar* variance;
+  double* carry;
+  Scalar* gradient;
+};
+
 struct PriorArguments {
   Batch batch;
   const Scalar* position;

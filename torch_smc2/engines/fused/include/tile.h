@@ -40,6 +40,12 @@ struct Tile {
     return lookup(tensor + first * row_size + column, lane_rows * Index(row_size));
   }
 
+  SMC_FN Wide load_wide(const double* tensor, Count row_size, Count column) const {
+    alignas(Wide) double lanes[kWidth];
+    for (int lane = 0; lane < kWidth; ++lane) lanes[lane] = tensor[(first + get(lane_rows, lane)) * row_size + column];
+    return *reinterpret_cast<const Wide*>(lanes);
+  }
+
   template <class Number, class Vector>
   SMC_FN void store(Number* tensor, Count row_size, Count column, Vector value) const {
     if (team.rank != 0) return;

@@ -1,0 +1,73 @@
+// The Kalman filter of a generated System. Each Task is a program of its own, so that a fit compiles only what it uses.
+#pragma once
+
+#include "adjoint.h"
+#include "entry.h"
+#include "smoother.h"
+
+namespace smc {
+
+enum Task { kFilter, kGradient, kPath };
+
+// What is not finite counts as impossible.
+SMC_FN Wide or_impossible(Wide value, Wide total) {
+  return select_wide(is_finite(narrow(total)), value, splat_wide(-kInfinity));
+}
+
+template <class Hooks>
+SMC_FN Wide filter_rows(const KalmanArguments& arguments, const Tile& tile, Recursion& filter, Hooks& hooks) {
+  Gaussian& state = filter.state;
+  const Count length = arguments.stop - arguments.start;
+  // Unrolled stores to every lane would take longer to compile than the filter.
+  Wide numbers[SMC_SMALL ? kCarry : 1];
+  auto number = [&](int k) -> Wide& { return SMC_SMALL ? numbers[k] : state.number(k); };
+
+  for (int k = 0; k < kCarry; ++k) number(k) = arguments.before ? tile.load_wide(arguments.before, kCarry, k) : Wide{};
+  if (SMC_SMALL) SMC_FOR (int k = 0; k < kCarry; ++k) state.number(k) = numbers[k];
+  Wide total = {};
+  for (Count step = 0; step < length && !tile.cancelled(); ++step) {
+    Count t = arguments.start + step;
+    Wide increment = filter.step(tile.batch.rows + t * Model::kRow, t == 0, nullptr, nullptr, hooks);
+    total += increment;
+    if (arguments.increments) tile.store(arguments.increments, length, step, or_impossible(increment, total));
+    if (!arguments.mean) continue;
+    Real moments[2 * kLinear];
+    SMC_FOR (int i = 0; i < kLinear; ++i)
+      moments[i] = narrow(state.vector[i]), moments[kLinear + i] = max(Real{}, narrow(state.matrix(i, i)));
+    for (int i = 0; i < kLinear; ++i) {
+      tile.store(arguments.mean, length * kLinear, step * kLinear + i, moments[i]);
+      tile.store(arguments.variance, length * kLinear, step * kLinear + i, moments[kLinear + i]);
+    }
+  }
+  tile.store(arguments.log_likelihood, 1, 0, or_impossible(total, total));
+  if (SMC_SMALL) SMC_FOR (int k = 0; k < kCarry; ++k) numbers[k] = state.number(k);
+  Mask alive = is_finite(narrow(total));
+  for (int k = 0; k < kCarry && arguments.carry; ++k)
+    tile.store(arguments.carry, kCarry, k, select_wide(alive, number(k), splat_wide(kNaN)));
+  return total;
+}
+
+template <int kTask> SMC_FN void run_kalman(const KalmanArguments& arguments, Tile& tile) {
+  Reals<Model::kValues> values;
+  for (int i = 0; i < Model::kValues; ++i) values[i] = tile.load(arguments.values, Model::kValues, i);
+  Recursion filter(tile, values);
+  Wide* tape = claim_wides(tile, arguments.tape_size);
+  if constexpr (kTask == kPath) {
+    Smoother{tile, 0, arguments.stop, nullptr, nullptr, tape}.draw(filter, tile.random(0), arguments.path);
+  } else if constexpr (kTask == kFilter) {
+    Listener none;
+    filter_rows(arguments, tile, filter, none);
+  } else {
+    Recorder recorder(tape);
+    Mask alive = is_finite(narrow(filter_rows(arguments, tile, filter, recorder)));
+    if (tile.cancelled()) return;
+    Reals<Model::kValues> gradient = {};
+    Adjoint(tile, values, filter, recorder.stack).run(arguments.stop, gradient);
+    for (int i = 0; i < Model::kValues; ++i)
+      tile.store(arguments.gradient, Model::kValues, i, select(alive, gradient[i], Real{}));
+  }
+}
+
+}  // namespace smc
+
+SMC_ENTRY(smc_kalman, KalmanArguments, smc::run_kalman<smc::System::kTask>)

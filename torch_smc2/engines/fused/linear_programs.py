@@ -1,0 +1,159 @@
+"""Write a linear Gaussian system as C++: functions for its coefficients, and tables of where they belong."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import accumulate
+
+from torch_smc2.engines.fused.optimisation import optimise
+from torch_smc2.engines.fused.programs import MAX_OPERATIONS, Function, Program
+from torch_smc2.graph.differentiation import gradient
+from torch_smc2.graph.nodes import Level, Node, leaf, ordered
+from torch_smc2.graph.refusal import Untraceable
+from torch_smc2.model.prepared import PreparedModel
+from torch_smc2.model.structure.affine import dependence
+from torch_smc2.model.structure.linear import AffineMap, LinearSystem, Term
+
+# A system whose step takes no more multiplications than this is unrolled. It then compiles in a few seconds.
+_SMALL = 1200
+
+
+def linear_program(
+    header: str, model: PreparedModel, system: LinearSystem, partial_gaps: bool, task: int = 0, slopes: bool = False
+) -> Program:
+    """Write `smc::Model` and `smc::System`, with the gradients of the coefficients if `slopes`.
+
+    Raises:
+        Untraceable: If they are too large to compile.
+    """
+    functions = {}
+    for name, method in _methods(system).items():
+        if len(method.coefficients) > MAX_OPERATIONS:
+            raise Untraceable(f"`{method.method}` cannot be fused: it has over {MAX_OPERATIONS} different coefficients")
+        parts = _functions(method) | _slope_functions(method, model.tracer.num_values if slopes else 0)
+        functions |= {name + part: function for part, function in parts.items()}
+    program = Program.of(header, model, functions)
+    return replace(program, source=program.source + _emit_system(system, partial_gaps, task))
+
+
+def is_small(system: LinearSystem) -> bool:
+    moves = predict_operations(system, system.transition) + _pairs(system.initial)
+    return moves + observe_operations(system) <= _SMALL
+
+
+def predict_operations(system: LinearSystem, method: AffineMap) -> int:
+    """Count the multiplications and moves of a prediction."""
+    size = len(system.linear)
+    return (2 * size + 1) * max(len(method.state), size) + _pairs(method) + len(method.offset)
+
+
+def observe_operations(system: LinearSystem) -> int:
+    """Count those of an update with every measurement."""
+    size = system.size
+    return (size + 2) * len(system.observation.state) + len(system.gates) * (size * (size + 5) // 2 + 5)
+
+
+def array_size(system: LinearSystem) -> int:
+    """Bound the Wides in the arrays of one `Recursion`."""
+    slots = sum(len(method.coefficients) for method in _methods(system).values())
+    return slots + 2 * system.size**2
+
+
+def has_slope(method: AffineMap, terms: Sequence[Term]) -> bool:
+    """Whether a coefficient of `terms` depends on the values."""
+    return any(_sloped_slots(method)[term.slot] for term in terms)
+
+
+def _methods(system: LinearSystem) -> dict[str, AffineMap]:
+    return {"Initial": system.initial, "Transition": system.transition, "Observation": system.observation}
+
+
+def _pairs(method: AffineMap) -> int:
+    return sum(index - first + 1 for index, first in enumerate(_firsts(method.noise)))
+
+
+def _firsts(terms: Sequence[Term]) -> list[int]:
+    firsts: dict[int, int] = {}
+    return [firsts.setdefault(term.column, index) for index, term in enumerate(terms)]
+
+
+@lru_cache(maxsize=256)
+def _sloped_slots(method: AffineMap) -> list[bool]:
+    values = {node: 1 for node in ordered(method.coefficients) if node.op == "values"}
+    depends = dependence(method.coefficients, values)
+    return [bool(depends[node]) for node in method.coefficients]
+
+
+def _split(method: AffineMap) -> dict[str, tuple[Node, ...]]:
+    count = sum(node.level <= Level.BIND for node in method.coefficients)
+    return {"Fixed": method.coefficients[:count], "Varying": method.coefficients[count:]}
+
+
+def _function(method: AffineMap, nodes: Sequence[Node], finish: Callable, add_from: int | None = None) -> Function:
+    with method.graph:
+        return Function(tuple(optimise(nodes, finish, density=False)) if nodes else (), add_from, f"`{method.method}`")
+
+
+@lru_cache(maxsize=256)
+def _functions(method: AffineMap) -> dict[str, Function]:
+    parts = {**_split(method), "Rest": method.rest}
+    return {part: _function(method, nodes, lambda nodes: nodes) for part, nodes in parts.items()}
+
+
+@lru_cache(maxsize=256)
+def _slope_functions(method: AffineMap, num_values: int) -> dict[str, Function]:
+    """Each adds to the gradient in the values, given that in its coefficients as "previous"."""
+
+    def pull_back(nodes: Sequence[Node]) -> list[Node]:
+        seeds = [(node, leaf("previous", index)) for index, node in enumerate(nodes)]
+        return gradient(seeds, [leaf("values", index) for index in range(num_values)])
+
+    parts = _split(method).items()
+    return {f"{part}Slope": _function(method, nodes if num_values else (), pull_back, 0) for part, nodes in parts}
+
+
+@lru_cache(maxsize=64)
+def _emit_system(system: LinearSystem, partial_gaps: bool, task: int) -> str:
+    lines = [
+        _constants(kLinear=len(system.linear), kRest=len(system.rest), kShared=system.num_shared),
+        _constants(kMeasurements=len(system.gates), kHasPartial=partial_gaps, kTask=task),
+        _table("linear", system.linear),
+        _table("rest", system.rest),
+        _table("gate", system.gates),
+        _table("source", [system.copies.get(row, -1) for row in range(len(system.linear))]),
+    ]
+    for name, method in _methods(system).items():
+        rows = len(system.gates) + 1 if method is system.observation else 0
+        parts = ("Fixed", "Varying", "Rest", "FixedSlope", "VaryingSlope")
+        body = [_constants(**{f"k{part}": len(nodes) for part, nodes in _split(method).items()})]
+        body += [f"using {part} = Model::{name}{part};" for part in parts]
+        for matrix in "Offset", "State", "Noise":
+            body += _struct(matrix, _matrix(method, getattr(method, matrix.lower()), rows))
+        lines += _struct(name, body)
+    head = [f"#define SMC_SMALL {int(is_small(system))}", "", "namespace smc {", ""]
+    return "\n".join([*head, *_struct("System", lines), "", "}  // namespace smc", ""])
+
+
+def _matrix(method: AffineMap, terms: Sequence[Term], rows: int) -> list[str]:
+    """With `rows`, the terms are found by row. Otherwise they go by column, so that no sum waits for the last."""
+    terms = sorted(terms, key=lambda term: term.row if rows else term.column)
+    fields = []
+    for term, first in zip(terms, _firsts(terms)):
+        value = method.coefficients[term.slot].value
+        fields += [*term, int(value) if value in (1, -1) else 0, first, int(_sloped_slots(method)[term.slot])]
+    starts = accumulate((sum(term.row == row for term in terms) for row in range(rows)), initial=0)
+    head = _constants(kTerms=len(terms), kHasSlope=has_slope(method, terms))
+    return [head, _table("field", fields), _table("start", list(starts))]
+
+
+def _constants(**constants: int) -> str:
+    return f"static constexpr int {', '.join(f'{name} = {int(value)}' for name, value in constants.items())};"
+
+
+def _table(name: str, numbers: Sequence[int]) -> str:
+    items = ", ".join(map(str, numbers or [0]))
+    return f"static SMC_FN int {name}(int i) {{ static constexpr short kTable[] = {{{items}}}; return kTable[i]; }}"
+
+
+def _struct(name: str, lines: Sequence[str]) -> list[str]:
+    return [f"struct {name} {{", *(f"  {line}" for line in lines), "};"]
