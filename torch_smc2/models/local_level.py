@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torch_smc2.model.base import StateSpaceModel
 from torch_smc2.model.step import Step
-from torch_smc2.models.priors import Prior, replace_priors
+from torch_smc2.models.priors import Prior, check_initial, replace_priors
 
 
 class LocalLevel(StateSpaceModel):
@@ -33,9 +33,7 @@ class LocalLevel(StateSpaceModel):
 
     def __init__(self, *, initial: Distribution | None = None, **priors: Prior) -> None:
         super().__init__()
-        if not isinstance(initial, Distribution | None):
-            raise ValueError(f"initial must be a distribution, such as Normal(0.0, 10.0), not {initial!r}.")
-        self.first_level = dist.Normal(0.0, 1000.0) if initial is None else initial
+        self.first_level = check_initial(initial, dist.Normal(0.0, 1000.0))
         self.level_sd = PyroSample(dist.HalfCauchy(10.0))
         self.noise_sd = PyroSample(dist.HalfCauchy(10.0))
         replace_priors(self, priors)

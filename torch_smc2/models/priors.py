@@ -52,3 +52,10 @@ def _fixed(name: str, value: Any, shape: torch.Size) -> Tensor:
     if not tensor.isfinite().all():
         raise ModelError(f"`{name}` must be finite, not {value!r}.")
     return tensor
+
+
+def check_initial(initial: object, default: Distribution) -> Distribution:
+    """The user's distribution of the first state, or `default`."""
+    if not isinstance(initial, Distribution | None):
+        raise ValueError(f"initial must be a distribution, such as Normal(0.0, 10.0), not {initial!r}.")
+    return default if initial is None else initial
