@@ -1,7 +1,7 @@
 """A fit as pandas frames, with the data's own dates. `plots` draws the same things.
 
-Every table has the columns `mean`, `std`, `lower`, `median` and `upper`, where `lower` and `upper` bound the central
-interval of probability `prob`. Tables over time are long: a row for each `name` at each `time`.
+A table of one fit has the columns `mean`, `std`, `lower`, `median` and `upper`, where `lower` and `upper` bound the
+central interval of probability `prob`. Tables over time are long: a row for each `name` at each `time`.
 
 Example:
     >>> from torch_smc2 import SMC2, tables
@@ -22,13 +22,13 @@ from torch_smc2.errors import DataError
 from torch_smc2.model.layout import element_labels
 from torch_smc2.results import quantities
 from torch_smc2.results.posterior import Posterior, check_posterior
-from torch_smc2.results.quantities import StateFunction
-from torch_smc2.settings import central_levels
+from torch_smc2.results.quantities import StateFunction, as_array
+from torch_smc2.settings import central_levels, check_between
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-__all__ = ["compare", "forecast", "parameters", "predictions", "states"]
+__all__ = ["calibration", "compare", "forecast", "parameters", "predictions", "states"]
 
 _COLUMNS = ("mean", "std", "lower", "median", "upper")
 
@@ -44,7 +44,7 @@ def parameters(posterior: Posterior, prob: float = 0.9) -> "DataFrame":
         for name in mean
         for label, row in zip(
             element_labels(name, mean[name].shape),
-            _numpy(torch.stack([mean[name], std[name], *quantiles[name]], -1)).reshape(-1, len(_COLUMNS)),
+            as_array(torch.stack([mean[name], std[name], *quantiles[name]], -1)).reshape(-1, len(_COLUMNS)),
         )
     }
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="name"), list(_COLUMNS), dtype=float)
@@ -84,7 +84,7 @@ def states(
         for column, moments in enumerate((posterior.filtered_mean, posterior.filtered_std)):
             for name, moment in quantities.by_element(quantities.as_one_draw(moments), "x").items():
                 if name in summaries:
-                    summaries[name][:, column] = _numpy(moment[0, -len(summaries[name]) :])
+                    summaries[name][:, column] = as_array(moment[0, -len(summaries[name]) :])
     return _long(posterior._data.index(), summaries)
 
 
@@ -137,8 +137,33 @@ def predictions(
     check_posterior(posterior)
     ahead = posterior._predictions(central_levels(prob), num_samples, seed)
     columns = ahead.mean, ahead.std, *ahead.quantiles.unbind(-1), ahead.observed, ahead.pit
-    summaries = dict(zip(quantities.observation_labels(posterior), _numpy(torch.stack(columns, -1)).swapaxes(0, 1)))
+    summaries = dict(zip(quantities.observation_labels(posterior), as_array(torch.stack(columns, -1)).swapaxes(0, 1)))
     return _long(posterior._data.index(), summaries, (*_COLUMNS, "observed", "pit"))
+
+
+def calibration(table: "DataFrame", levels: Sequence[float] = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)) -> "DataFrame":
+    """Count how often the observations fell below each quantile of their one-step predictions.
+
+    At the level 0.01 this is the backtest of a 1% value at risk.
+
+    Args:
+        table: What `predictions` returned, or some of its rows.
+        levels: The quantiles to test.
+
+    Returns:
+        A row for each `name` and `level`: of `count` observations, `below` were below, where the model `expected` so
+        many. `p_value` is that of the exact two-sided binomial test.
+    """
+    import pandas as pd
+
+    if not isinstance(table, pd.DataFrame) or not {"name", "pit"} <= set(table.columns):
+        raise ValueError("calibration takes the table that `tables.predictions(posterior)` returns.")
+    levels, rows = [check_between("levels", level, 0, 1) for level in np.atleast_1d(levels).tolist()], []
+    for name, pit in table.dropna(subset="pit").groupby("name", sort=False)["pit"]:
+        for level in levels:
+            count, below = len(pit), int((pit < level).sum())
+            rows.append((name, level, count, below, level * count, _binomial_test(below, count, level)))
+    return pd.DataFrame(rows, columns=["name", "level", "count", "below", "expected", "p_value"])
 
 
 def compare(posteriors: Mapping[Any, Posterior]) -> "DataFrame":
@@ -166,8 +191,15 @@ def compare(posteriors: Mapping[Any, Posterior]) -> "DataFrame":
             )
     evidence = np.array([(fit.log_evidence, fit.log_evidence_se) for fit in posteriors.values()])
     table = pd.DataFrame(evidence, pd.Index(list(posteriors), tupleize_cols=False), ["log_evidence", "se"])
-    table["probability"] = _numpy(torch.from_numpy(evidence[:, 0]).softmax(0))
+    table["probability"] = as_array(torch.fromas_array(evidence[:, 0]).softmax(0))
     return table.sort_values("log_evidence", ascending=False, kind="stable").rename_axis("name")
+
+
+def _binomial_test(successes: int, count: int, probability: float) -> float:
+    """Sum the probabilities of all outcomes that are no likelier than `successes`."""
+    outcomes = torch.arange(count + 1, dtype=torch.float64, device="cpu")
+    log_p = torch.distributions.Binomial(count, outcomes.new_tensor(probability)).log_prob(outcomes)
+    return min(float(log_p[log_p <= log_p[successes] + 1e-7].exp().sum()), 1.0)
 
 
 def _difference(first: Posterior, second: Posterior) -> str | None:
@@ -189,7 +221,7 @@ def _summarise(draws: Mapping[str, Tensor], levels: Sequence[float]) -> dict[str
     """`(T, columns)` for each `(S, T)`. Quantiles are values that were drawn, so those of counts are whole."""
     summaries = {}
     for name, values in draws.items():
-        array = _numpy(values)
+        array = as_array(values)
         with np.errstate(invalid="ignore", over="ignore"):  # `forecast` has warned of draws that are not finite
             columns = array.mean(0), array.std(0), *np.quantile(array, levels, axis=0, method="inverted_cdf")
         summaries[name] = np.stack(columns, -1)
@@ -205,7 +237,3 @@ def _long(times: Any, summaries: Mapping[str, np.ndarray], columns: Sequence[str
     table.insert(0, "name", [name for name in summaries for _ in range(length)])
     table.insert(0, "time", times[np.tile(np.arange(len(times) - length, len(times)), len(summaries))])
     return table
-
-
-def _numpy(tensor: Tensor) -> np.ndarray:
-    return tensor.numpy(force=True).astype(np.float64)

@@ -83,3 +83,8 @@ def with_indicators(quantities: Mapping[str, Tensor]) -> dict[str, Tensor]:
         values = categories(draws)
         shown.update({name: draws} if values is None else {f"{name} == {value}": draws == value for value in values})
     return shown
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """A float64 copy on the host."""
+    return tensor.numpy(force=True).astype(np.float64)

@@ -14,6 +14,7 @@ from torch_smc2.engines.fused.optimisation import optimise
 from torch_smc2.engines.fused.programs import Function, Program
 from torch_smc2.engines.protocol import Filter, Filtered, FilterPlan, Unavailable
 from torch_smc2.engines.tensor import TensorEngine
+from torch_smc2.engines.tensor.forward import draw_from_carry
 from torch_smc2.graph.nodes import Node, leaf, ordered, substitute
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.structure.finite import finite_chain, weighted_gradient
@@ -110,6 +111,9 @@ class ForwardFilter(Filter):
 
     def cost(self, count: int, plan: FilterPlan) -> float:
         return self._cost_on(count, plan, self.launcher.model.device)
+
+    def draw_last(self, values: Tensor, carry: Tensor, stop: int, key: Key) -> Tensor:
+        return draw_from_carry(self.launcher.model, carry, key)
 
     def _cost_on(self, count: int, plan: FilterPlan, device: torch.device | None = None) -> float:
         counts, edges, size = (

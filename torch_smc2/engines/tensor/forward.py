@@ -91,6 +91,9 @@ class ForwardFilter(Filter):
         elements = count * (len(self.transition.sources) + self.carry_size)
         return (3 if plan.gradient else 1) * steps * (_STEP_COST + elements * _ELEMENT_COST)
 
+    def draw_last(self, values: Tensor, carry: Tensor, stop: int, key: Key) -> Tensor:
+        return draw_from_carry(self.model, carry, key)
+
     def _run(self, values: Tensor, plan: FilterPlan) -> Filtered:
         log_p = self.states.new_zeros(len(values), self.carry_size) if plan.before is None else plan.before
         links, increments, moments, log_edges = [], [], [], dict[_Kernel, Tensor]()
@@ -149,6 +152,13 @@ class ForwardFilter(Filter):
 
     def _step(self, t: int, substep: int = 0) -> dict[str, Tensor]:
         return {"row": self.rows[t], "substep": self.rows.new_full((1,), max(substep, 0))}
+
+
+def draw_from_carry(model: PreparedModel, carry: Tensor, key: Key) -> Tensor:
+    """Draw a packed state from each row of log-probabilities."""
+    states, layout = finite_chain(model.tracer).states.to(model.device), model.spec.state
+    with key.seeded(model.device):
+        return states[pick(carry.exp())].reshape(len(carry), *layout.shape).to(layout.dtype)
 
 
 def _predict(log_flows: Tensor, targets: Tensor, size: int) -> tuple[Tensor, Tensor]:
