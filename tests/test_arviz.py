@@ -1,14 +1,16 @@
-"""A posterior in ArviZ's form."""
+"""A posterior in the form of whichever ArviZ is installed, 0.x or 1.x."""
 
 import sys
 
+import arviz
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
 import pytest
 from pyro.nn import PyroSample
 
-from torch_smc2 import PMMH, SMC2, StateSpaceModel
+from tests.results import format_1
+from torch_smc2 import PMMH, SMC2, Posterior, StateSpaceModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")
 VALUES = np.array([[0.1, 0.4], [np.nan, -0.2], [0.3, 0.5]])
@@ -59,6 +61,19 @@ def test_labels_become_coordinates(index):
     y = fit(pd.DataFrame(VALUES, index, ["north", "south"])).to_arviz().observed_data["y"]
     assert list(y.indexes[y.dims[0]]) == list(index)
     assert y.sel(column="south").values.tolist() == VALUES[:, 1].tolist()
+
+
+def test_named_states_and_predictions():
+    posterior = Posterior.load(format_1.PATHS["particles"], format_1.Clinic())
+    data = posterior.to_arviz(states=True)
+    for name, paths in posterior.sample_states().items():
+        np.testing.assert_array_equal(data.posterior[f"x.{name}"].values, paths[None])
+    for name, draws in posterior.sample_observations().items():
+        np.testing.assert_array_equal(data.posterior_predictive[f"y.{name}"].values, draws[None])
+        np.testing.assert_array_equal(data.observed_data[f"y.{name}"].values, format_1.Y[name])
+    assert list(data.posterior["x.lags"].indexes["time"]) == list(format_1.Y.index)
+    summary = arviz.summary(data, var_names=["shock"], kind="stats", round_to=6)
+    assert float(summary["mean"].iloc[0]) == pytest.approx(float(posterior.mean["shock"]), abs=1e-3)
 
 
 def test_a_missing_arviz_is_named(monkeypatch):

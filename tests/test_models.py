@@ -2,14 +2,27 @@
 
 import math
 
+import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
 from scipy import stats
 
-from torch_smc2 import DataError, ModelError, particle_filter
-from torch_smc2.models import SIR, AR1Regression, BrownianMotion, FlexibleAllee, LocalLevel, StochasticVolatilityInMean
+from tests import exact
+from torch_smc2 import DataError, ModelError, log_likelihood, particle_filter
+from torch_smc2.models import (
+    SEIR,
+    SIR,
+    AR1Regression,
+    BrownianMotion,
+    FlexibleAllee,
+    LocalLevel,
+    MarkovSwitching,
+    StochasticVolatility,
+    StochasticVolatilityInMean,
+    Structural,
+)
 
 X, Y = torch.tensor([[0.4, -0.3, 0.9], [1.0, 0.2, -0.7]], dtype=torch.float64)
 Z = torch.tensor([[1.0, 2.0], [0.0, -1.0], [3.0, 0.5]], dtype=torch.float64)
@@ -107,6 +120,12 @@ def test_the_first_level_can_be_set():
         (lambda: AR1Regression(3, beta=dist.Normal(torch.zeros(2), 1.0)), ModelError, r"shape \(2,\)"),
         (lambda: AR1Regression(3).simulate(3, covariates=Z[:, 0]), DataError, "1 columns, but num_covariates is 3"),
         (lambda: SIR(3), ValueError, "population"),
+        (lambda: SEIR(9), ValueError, "population"),
+        (lambda: Structural(seasons=[1]), ValueError, "seasons"),
+        (lambda: Structural(regressors=2), ValueError, "names of covariates"),
+        (lambda: Structural(slope_sd=0.1), ModelError, "no parameter `slope_sd`"),
+        (lambda: MarkovSwitching(1), ValueError, "num_regimes"),
+        (lambda: MarkovSwitching(order_by="size"), ValueError, "order_by"),
     ],
 )
 def test_bad_arguments(make, error, message):
@@ -142,3 +161,54 @@ def test_sir_likelihood_is_that_of_the_chain():
     found = particle_filter(model, [reported], {"beta": torch.full((100,), beta)}, 500, engine="tensor", seed=0)
     estimates = found.log_likelihood.exp()
     assert float(estimates.mean()) == pytest.approx(chance(4, 2, 2), abs=4 * float(estimates.std()) / 10)
+
+
+@pytest.mark.parametrize("df", [None, 5.0])
+def test_stochastic_volatility(df):
+    model = StochasticVolatility(mu=-1.0, phi=0.6, sigma=0.4, **({"df": df, "drift": 0.2} if df else {})).double()
+    trace = poutine.trace(poutine.condition(model, {"x.log_variance": X})).get_trace(Y)
+    returns = stats.t(df, 0.2, (X / 2).exp()) if df else stats.norm(0, (X / 2).exp())
+    expected = stats.norm(0.6 * after(-1, X) - 0.4, [0.5, 0.4, 0.4]).logpdf(X).sum() + returns.logpdf(Y).sum()
+    assert float(trace.log_prob_sum()) == pytest.approx(expected)
+
+
+def test_the_structural_model_has_the_likelihood_of_statsmodels():
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    y, price = np.random.default_rng(0).normal(size=(2, 12))
+    theirs = UnobservedComponents(y, "local linear trend", seasonal=4, exog=price, loglikelihood_burn=0)
+    theirs.ssm.initialize_known(np.zeros(5), np.diag([1000.0, 10, 30, 30, 30]) ** 2)
+    point = {"noise_sd": 0.7, "level_sd": 0.5, "slope_sd": 0.1, "season_4_sd": 0.2}
+    ours = Structural(trend=True, seasons=4, regressors=["price"], beta=1.5, **point).double()
+    value = log_likelihood(ours, y, covariates={"price": price}, filter="kalman", engine="tensor")
+    assert float(value) == pytest.approx(theirs.loglike([*np.square(list(point.values())), 1.5]))
+
+
+@pytest.mark.parametrize(("ordered", "free"), [("mean", "sd"), ("sd", "mean")])
+def test_markov_switching_orders_its_regimes_and_has_an_exact_likelihood(ordered, free):
+    model = MarkovSwitching(3, order_by=ordered).double()
+    drawn = model.simulate(1, num_samples=5, seed=0)
+    assert (drawn[ordered].diff() > 0).all()
+    chain = exact.Chain(torch.full((3,), 1 / 3).double(), drawn["moves"], dist.Normal(drawn["mean"], drawn["sd"]))
+    values = {name: drawn[name] for name in ("moves", "lowest", "gaps", free)}
+    value = log_likelihood(model, Y, values, filter="forward", engine="tensor")
+    assert torch.allclose(value, exact.forward(chain, Y)[0].sum(-1))
+
+
+def test_seir_counts_onsets_and_follows_its_differential_equation():
+    from scipy.integrate import odeint
+
+    size, point = 10**6, {"beta": 0.6, "sigma": 0.3, "gamma": 0.2, "reporting": 0.4, "dispersion": 1e6}
+    model = SEIR(size, initial_infected=20_000, lead_time=2.0, max_dt=0.02, **point).double()
+    drawn = model.simulate(2, times=[2.0, 5.0], seed=0)
+    s, e, i, onsets = (values[0] for values in drawn["x"].values())
+    assert torch.equal(size - 20_000 - onsets.cumsum(0), s + e)
+
+    def flow(x, t):
+        return np.array([[-1, 0, 0], [1, -1, 0], [0, 1, -1]]) @ [0.6 * x[0] * x[2] / size, 0.3 * x[1], 0.2 * x[2]]
+
+    # Counts of 10,000 and more vary by about 1%.
+    np.testing.assert_allclose(
+        torch.stack([s, e, i], -1), odeint(flow, [size - 40_000, 20_000, 20_000], [0, 2, 5])[1:], 0.04
+    )
+    np.testing.assert_allclose(drawn["y"][0], 0.4 * onsets, 0.05)

@@ -15,7 +15,8 @@ from matplotlib.dates import date2num
 from pyro.nn import PyroSample
 from scipy import stats
 
-from torch_smc2 import PMMH, SMC2, ParticleGibbs, StateSpaceModel, plots
+from tests.results import format_1
+from torch_smc2 import PMMH, SMC2, ParticleGibbs, Posterior, StateSpaceModel, plots, tables
 from torch_smc2.models import AR1Regression, LocalLevel
 
 matplotlib.use("Agg")
@@ -148,6 +149,51 @@ def test_vector_and_discrete_states():
     assert [axes.get_ylabel() for axes in plots.forecast(posterior, 2, components=[1]).axes] == ["south"]
 
 
+@pytest.fixture(scope="module")
+def named():
+    return Posterior.load(format_1.PATHS["particles"], format_1.Clinic())
+
+
+def names(figure):
+    figure.draw_without_rendering()
+    return [axes.get_ylabel() for axes in figure.axes]
+
+
+def test_states_are_chosen_and_shown_by_name(named):
+    assert names(plots.states(named)) == ["level", "lags[0]", "lags[1]", "probability of regime"]
+    assert names(plots.states(named, ["lags", 0])) == ["lags[0]", "lags[1]", "level"]
+    figure = plots.states(named, of=lambda x: {"rate": x["level"].exp(), "busy": x["regime"] == 1})
+    assert names(figure) == ["rate", "probability of busy"]
+    median = named.sample_states()["level"].exp().median(0).values
+    np.testing.assert_array_equal(line(figure.axes[0], "median").get_ydata(), median)
+    many = plots.states(named, of=lambda x: {"a": x["lags"].repeat(1, 1, 5), "b": x["level"]})
+    assert names(many) == ["a[0]", "b"]
+
+
+def test_a_scenario_at_given_times_with_a_function_of_the_state(named):
+    days = pd.DatetimeIndex(["2024-05-01", "2024-05-09"], tz="Europe/Paris")
+    figure = plots.forecast(
+        named, 2, times=days, parameters={"shock": torch.full((5,), 1e-6)}, of=lambda x: {"log": x["level"]}
+    )
+    assert names(figure) == ["visits", "wait", "log"]
+    places, median = line(figure.axes[2], "median").get_xydata().T
+    np.testing.assert_array_equal(places[-2:], date2num(days.tz_localize(None)))
+    assert median[-2:] == pytest.approx(float(named.sample_states(5)["level"][:, -1].median()), abs=1e-4)
+
+
+def test_predictions_and_filtered_states_show_their_tables(dated):
+    table, (axes, side) = (
+        tables.predictions(dated, 0.5, num_samples=200),
+        plots.predictions(dated, 0.5, num_samples=200).axes,
+    )
+    np.testing.assert_array_equal(line(axes, "median").get_ydata(), table["median"])
+    outside = table.query("observed < lower or observed > upper")["observed"]
+    assert line(axes, "outside").get_ydata().tolist() == outside.tolist() != []
+    np.testing.assert_array_equal(side.patches[-1].get_data()[0], np.histogram(table["pit"].dropna(), 10, (0, 1))[0])
+    median = line(plots.states(dated, filtered=True).axes[0], "median").get_ydata()
+    np.testing.assert_array_equal(median, tables.states(dated, filtered=True)["median"])
+
+
 def test_bad_arguments(dated):
     with pytest.raises(ValueError, match="level_sd"):
         plots.parameters(dated, ["sigma"])
@@ -163,6 +209,8 @@ def test_a_missing_matplotlib_is_named(dated, monkeypatch):
         plots.states(dated)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extras():
-    code = "import sys; from torch_smc2 import models, plots; print({'matplotlib', 'pandas', 'arviz'} & {*sys.modules})"
+    code = "import sys; from torch_smc2 import models, plots, tables\n"
+    code += "print({'matplotlib', 'pandas', 'arviz'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent.parent).strip() == b"set()"

@@ -191,7 +191,7 @@ def compare(posteriors: Mapping[Any, Posterior]) -> "DataFrame":
             )
     evidence = np.array([(fit.log_evidence, fit.log_evidence_se) for fit in posteriors.values()])
     table = pd.DataFrame(evidence, pd.Index(list(posteriors), tupleize_cols=False), ["log_evidence", "se"])
-    table["probability"] = as_array(torch.fromas_array(evidence[:, 0]).softmax(0))
+    table["probability"] = as_array(torch.from_numpy(evidence[:, 0]).softmax(0))
     return table.sort_values("log_evidence", ascending=False, kind="stable").rename_axis("name")
 
 

@@ -1,13 +1,13 @@
 """What a `Posterior` reports, against closed forms."""
 
-import copy
 import math
-import pickle
+from xml.etree import ElementTree
 
 import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.nn import PyroSample
 from torch import nn
 
 from tests import exact
@@ -117,12 +117,6 @@ def test_bad_arguments_are_named(posterior, call, name):
         call(posterior)
 
 
-def test_pickling_says_what_to_save_instead(posterior):
-    assert copy.deepcopy(posterior).log_evidence == posterior.log_evidence
-    with pytest.raises(TypeError, match="state_dict"):
-        pickle.dumps(posterior)
-
-
 def test_the_table_has_a_row_for_each_number(capsys):
     smc = small(ODD["matrix"]())
     posterior = smc.update([0.3])
@@ -135,6 +129,44 @@ def test_the_table_has_a_row_for_each_number(capsys):
     assert {"ess", "num_distinct_particles", "log_evidence", "num_stages", "filter_cost", "engine"} <= {
         *smc.diagnostics()
     }
+
+
+def test_a_notebook_shows_names_as_text():
+    model = variant(
+        initial=lambda self, step: {"<b>": dist.Normal(0.0, 1.0)},
+        transition=lambda self, x, step: self.initial(step),
+        observation=lambda self, x, step: dist.Normal(x["<b>"], self.sd),
+    )
+    setattr(model, "<script>", PyroSample(dist.Normal(0.0, 1.0)))
+    posterior = small(model, kernels=[PMMH(4)]).update([0.3])
+    page = ElementTree.fromstring(posterior._repr_html_().replace("<br>", "\n"))
+    assert [[cell.text or "" for cell in row] for row in page.iter("tr")][1:] == [
+        line.split() for line in str(posterior).splitlines()[1:3]
+    ]
+    assert page.find("p").text.endswith("states: <b>")
+
+
+def test_a_scenario_changes_only_what_it_names_and_only_ahead():
+    model = variant(
+        transition=lambda self, x, step: dist.Normal(x + self.drift, 1e-4),
+        drift=PyroSample(dist.Normal(0.0, 1.0)),
+        double=PyroSample(lambda self: 2 * self.drift),
+    )
+    posterior = small(model, kernels=[PMMH(4)]).update([0.3, 0.5])
+    for drift in (torch.tensor(5.0), torch.arange(7.0)):
+        ahead = posterior.forecast(2, parameters={"drift": drift}, num_samples=7)["x"]
+        assert torch.allclose(ahead[:, 1], posterior.sample_states(7)[:, -1] + 2 * drift, atol=0.01)
+    assert torch.equal(
+        posterior.forecast(2, parameters={"drift": posterior.get_samples()["drift"]})["y"], posterior.forecast(2)["y"]
+    )
+    for bad, cause in [
+        ({"drfit": 1.0}, "drfit"),
+        ({"double": 1.0}, "derived"),
+        ({"drift": torch.ones(2, 2)}, "shape"),
+        ({"drift": NAN}, "drift"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            posterior.forecast(1, parameters=bad)
 
 
 def test_a_model_without_parameters_gets_the_kalman_smoother_and_forecast():

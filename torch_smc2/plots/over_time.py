@@ -49,6 +49,8 @@ def states(
     chosen, observed = _choose(list(shown), components), _pair_with_data(posterior, list(shown))
     if show_data and observed.keys().isdisjoint(chosen):
         raise ValueError(f"show_data needs one column of observations, or one for each of {list(shown)}.")
+    # Among many quantities, some lie near the data by chance.
+    limit = 1.0 if len(shown) == posterior._model.spec.observation.size else 0.1
     axis = TimeAxis(posterior._data.index())
     figure, panels = _time_panels(axis, len(chosen))
     for name, (axes,) in zip(chosen, panels):
@@ -56,7 +58,7 @@ def states(
         median = _quantity(axes, name, axis.past[rows], shown[name])
         if median is None or name not in observed:
             continue
-        if _lies_close(observed[name][rows], median) if show_data is None else show_data:
+        if _lies_close(observed[name][rows], median, limit) if show_data is None else show_data:
             axes.plot(axis.past, observed[name], ".", color=DATA, markersize=3, label="observed")
     add_legend(figure)
     return figure
@@ -243,7 +245,7 @@ def _limit_to(axes: Any, values: np.ndarray) -> None:
         axes.set_ylim(max(bottom, low - margin), min(top, high + margin))
 
 
-def _lies_close(observed: np.ndarray, median: np.ndarray) -> bool:
-    """Whether the state, read as it is, predicts the data better than their own mean does."""
+def _lies_close(observed: np.ndarray, median: np.ndarray, limit: float) -> bool:
+    """Whether the state, read as it is, leaves less than the share `limit` of the data's variance."""
     seen = ~np.isnan(observed)
-    return bool(seen.any() and np.mean((observed - median)[seen] ** 2) < observed[seen].var())
+    return bool(seen.any() and np.mean((observed - median)[seen] ** 2) < limit * observed[seen].var())

@@ -207,10 +207,13 @@ class Posterior:
         """Write everything but the model's code to a file, atomically. Every later release will read it.
 
         Raises:
-            CheckpointError: If the file cannot be written.
+            CheckpointError: If the file cannot be written, or another job is writing it.
         """
+        path = Path(path).expanduser()
         with isolated():
-            files.write(saving.to_saved(self), Path(path).expanduser())
+            saved = saving.to_saved(self)
+        with files.locked(path):
+            files.write(saved, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike, model: StateSpaceModel, *, device: DeviceLike = None) -> "Posterior":
@@ -316,6 +319,8 @@ class Posterior:
                 f"`{min(derived)}` is derived, so a scenario cannot set it. Set those that it follows from, among "
                 f"{list(parameters.sites)}."
             )
+        if undefined := [name for name, value in changed.items() if value.isnan().any()]:
+            raise ValueError(f"The scenario gives `{undefined[0]}` the value NaN. Leave it out to keep it as fitted.")
         rows = self._rows(count_given if count_given > 1 else count, seed)
         values = {**parameters.unflatten(self._fit.values[rows]), **changed}
         return rows, parameters.flatten(values, (len(rows),))
