@@ -99,7 +99,7 @@ class EmulatedGpu:
             return functools.partial(module.load, self)
 
         def load(model_source, algorithm, dtype):
-            if module.TEAMS[algorithm] == (1,):  # it has no form for a team
+            if team > max(module.TEAMS[algorithm]):  # it has no form for such a team
                 return module.load(self, model_source, algorithm, dtype)
             kernels = self.load(grid_unit(model_source, algorithm, dtype, team), [*module.ENTRIES[algorithm]])
             return module.CudaModule(self, dtype, {team: kernels})

@@ -14,5 +14,5 @@ def teams_of(size):
 
 
 FACTORIES = {
-    f"team{size}": pytest.param(teams_of(size), marks=[pytest.mark.cuda, pytest.mark.slow]) for size in (1, 8, 32)
+    f"team{size}": pytest.param(teams_of(size), marks=[pytest.mark.cuda, pytest.mark.slow]) for size in (1, 8, 32, 128)
 }

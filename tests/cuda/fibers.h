@@ -5,6 +5,7 @@
 #include <cstring>
 
 #define __global__ __attribute__((visibility("default")))
+#define __shared__ static  // teams run one at a time
 #define EXPORTED extern "C" __attribute__((visibility("default")))
 #define UNWATCHED __attribute__((no_sanitize("thread")))
 
@@ -18,7 +19,7 @@ namespace fibers {
 enum Order { kForward, kReverse, kShuffled };
 enum Fault { kNone, kDivergence, kWrongMask, kRace, kOutOfBounds, kUninitialised };
 enum Stop { kShuffle = 1, kBarrier, kExit };
-constexpr int kWarp = 32, kStack = 1 << 19;
+constexpr int kWarp = 32, kLargestTeam = 256, kStack = 1 << 19;
 
 #if defined(__x86_64__) && defined(__ELF__)  // swapcontext makes a system call, and is far slower
 using Context = void**;
@@ -47,11 +48,11 @@ UNWATCHED inline void prepare(Context* context, char* stack, void (*start)()) {
 #endif
 
 // The odd size keeps the tops of the stacks in different cache sets.
-alignas(64) static char stacks[kWarp][kStack + 448];
-static Context host, members[kWarp];
-static int team, order, fault, rank, turn, sequence[kWarp], stop;
+alignas(64) static char stacks[kLargestTeam][kStack + 448];
+static Context host, members[kLargestTeam];
+static int team, order, fault, rank, turn, sequence[kLargestTeam], stop;
 static unsigned first_thread, meetings, barriers, dice;
-static unsigned long long posted[2][kWarp];
+static unsigned long long posted[2][kLargestTeam];
 static void (*body)();
 
 UNWATCHED inline void fail(Fault found) { fault = fault ? fault : found; }
@@ -84,7 +85,8 @@ UNWATCHED __attribute__((noinline)) static void meet(Stop kind) {
 UNWATCHED static void start() { body(), meet(kExit); }
 
 UNWATCHED inline void check_mask(unsigned mask, int width) {
-  if (width != team || mask != unsigned(((1ull << team) - 1) << first_thread % kWarp)) fail(kWrongMask);
+  int part = team < kWarp ? team : kWarp;
+  if (width != part || mask != unsigned(((1ull << part) - 1) << first_thread % kWarp)) fail(kWrongMask);
 }
 
 UNWATCHED inline int run_grid(int blocks, int threads) {
@@ -109,11 +111,16 @@ template <class T> UNWATCHED inline T __shfl_sync(unsigned mask, T value, int so
   unsigned long long* board = posted[meetings % 2];  // a member may post its next value before another reads this one
   std::memcpy(&board[rank], &value, sizeof value);
   meet(kShuffle);
-  std::memcpy(&value, &board[source & (width - 1)], sizeof value);
+  std::memcpy(&value, &board[rank / width * width + (source & (width - 1))], sizeof value);
   return value;
 }
 
 UNWATCHED inline void __syncwarp(unsigned mask) { fibers::check_mask(mask, fibers::team), fibers::meet(fibers::kBarrier); }
+
+UNWATCHED inline void __syncthreads() {
+  if (int(blockDim.x) != fibers::team) fibers::fail(fibers::kWrongMask);
+  fibers::meet(fibers::kBarrier);
+}
 
 template <class Arguments> void invoke(void (*kernel)(Arguments), void* argument) {
   kernel(*static_cast<Arguments*>(argument));

@@ -68,7 +68,7 @@ def test_a_team_of_one_gives_the_bits_of_the_cpu(name):
     assert_same_bits(everything(engine_on(EmulatedGpu(), name, 1), 29), everything(on_cpu, 29))
 
 
-@pytest.mark.parametrize(("team", "size"), [(8, 5), (8, 13), (32, 45)])
+@pytest.mark.parametrize(("team", "size"), [(8, 5), (8, 13), (32, 45), (128, 150)])
 @pytest.mark.parametrize("multinomial", [False, True])
 def test_the_likelihood_is_unbiased(team, size, multinomial):
     model, y, _ = example("scalar")
@@ -82,7 +82,7 @@ def test_the_likelihood_is_unbiased(team, size, multinomial):
     assert exact.worst_z(ratio, 1.0) < exact.Z_LIMIT
 
 
-@pytest.mark.parametrize(("team", "sizes"), [(8, (1, 3, 8, 13, 300)), (32, (2, 32, 45, 1100))])
+@pytest.mark.parametrize(("team", "sizes"), [(8, (1, 3, 8, 13, 300)), (32, (2, 32, 45, 1100)), (128, (100, 530))])
 def test_the_order_of_members_does_not_matter(team, sizes):
     engines = [engine_on(EmulatedGpu(order), team=team) for order in ORDERS]
     for size in sizes:
@@ -96,7 +96,8 @@ def test_the_order_of_members_does_not_matter(team, sizes):
     [
         ("scalar", 8, None),
         *(pytest.param(name, 32, None, marks=slow) for name in NAMES),
-        *(pytest.param("vector", team, torch.float64, marks=slow) for team in (1, 8, 32)),
+        *(pytest.param("vector", team, torch.float64, marks=slow) for team in (1, 8, 32, 128)),
+        pytest.param("guided", 256, None, marks=slow),
     ],
     ids=str,
 )
@@ -138,7 +139,16 @@ def test_without_barriers_the_order_matters(order, is_right):
 
 def test_teams_follow_the_breadth():
     filters = module.load(EmulatedGpu(), "", "filter.h", torch.float32)
-    assert [filters.team_for(breadth) for breadth in (1, 2, 10, 24, 25, 10**6)] == [1, 8, 8, 8, 32, 32]
+    assert [filters.team_for(breadth, 1000) for breadth in (1, 2, 10, 24, 25, 10**6)] == [1, 8, 8, 8, 32, 32]
+
+
+def test_few_large_filters_get_as_many_warps_as_the_device_has_room_for():
+    gpu = EmulatedGpu()
+    filters = module.load(gpu, "", "filter.h", torch.float32)
+    assert [filters.team_for(breadth, 1) for breadth in (10, 511, 512, 1024, 10**6)] == [8, 32, 128, 256, 256]
+    assert [filters.team_for(5000, count) for count in (256, 257, 513)] == [256, 128, 32]
+    gpu.resident_threads //= 8
+    assert [filters.team_for(5000, count) for count in (32, 64, 65)] == [256, 128, 32]
 
 
 @pytest.mark.parametrize("limit", ["memory", "time"])

@@ -8,10 +8,11 @@
 namespace watcher {
 
 struct Word {
-  unsigned written_at, read_at, writer, readers;
+  unsigned written_at, read_at, writer, reader;  // members count from 1
 };
 
 constexpr long kMargin = 256;
+constexpr unsigned kSeveral = ~0u;
 static char* scratch;
 static long team_bytes, all_bytes;
 static Word* words;
@@ -22,13 +23,14 @@ UNWATCHED inline void touch(void* address, long bytes, bool writes) {
   if (!all_bytes || offset < 0 || offset >= all_bytes + kMargin) return;
   long own = (long(blockIdx.x) * blockDim.x + first_thread) / team * team_bytes;
   if (offset < own || offset + bytes > own + team_bytes) return fail(kOutOfBounds);
-  unsigned self = 1u << rank;
+  unsigned self = 1 + rank;
   for (Word* word = words + offset / 4; word < words + (offset + bytes) / 4; ++word) {
-    if (word->read_at != barriers) word->read_at = barriers, word->readers = 0;
-    if ((word->written_at == barriers && word->writer != self) || (writes && (word->readers & ~self))) fail(kRace);
+    if (word->read_at != barriers) word->read_at = barriers, word->reader = 0;
+    bool others_read = word->reader && word->reader != self;
+    if ((word->written_at == barriers && word->writer != self) || (writes && others_read)) fail(kRace);
     if (!writes && !word->writer) fail(kUninitialised);
     if (writes) word->written_at = barriers, word->writer = self;
-    else word->readers |= self;
+    else word->reader = others_read ? kSeveral : self;
   }
 }
 

@@ -19,10 +19,14 @@ def built_with(toolchain, width=None, only=None):
         if only not in (None, algorithm):
             return cpu.load(model_source, algorithm, dtype)
         lanes = width or toolchain.vector_bytes // dtype.itemsize
-        with tempfile.TemporaryDirectory() as folder:
-            library = Path(folder, "model.so")
-            library.write_bytes(toolchain.build(translation_unit(model_source, algorithm, dtype, SMC_WIDTH=lanes)))
-            return cpu.CpuModule(ctypes.CDLL(str(library)), dtype, lanes)
+
+        def build(**macros):
+            with tempfile.TemporaryDirectory() as folder:
+                library = Path(folder, "model.so")
+                library.write_bytes(toolchain.build(translation_unit(model_source, algorithm, dtype, **macros)))
+                return ctypes.CDLL(str(library))
+
+        return cpu.CpuModule(build, dtype, lanes)
 
     return Maker(lambda model, series: FusedEngine(model, series, load))
 

@@ -1,6 +1,7 @@
 """Every engine that the one suite runs on: name -> `pytest.param` of `(PreparedModel, Series) -> Engine`."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
 import pytest
@@ -8,14 +9,31 @@ import torch
 
 from tests.cuda.factories import FACTORIES
 from torch_smc2.data import read_data
-from torch_smc2.engines.fused import FusedEngine
+from torch_smc2.engines.fused import FusedEngine, cpu
 from torch_smc2.engines.tensor import TensorEngine
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.prepared import prepare
 
 tensor, fused = TensorEngine, FusedEngine
 
-ENGINE_FACTORIES = {"tensor": pytest.param(tensor), "fused": pytest.param(fused), **FACTORIES}
+
+def spread(model, series):
+    """The fused engine, with even the smallest filter spread over the lanes."""
+
+    def load(*program):
+        module = copy(cpu.load(*program))
+        module.spreads = lambda count, size: True
+        return module
+
+    return FusedEngine(model, series, load)
+
+
+ENGINE_FACTORIES = {
+    "tensor": pytest.param(tensor),
+    "fused": pytest.param(fused),
+    "spread": pytest.param(spread, marks=pytest.mark.slow),
+    **FACTORIES,
+}
 
 
 def build(factory, model, y, covariates=None, dtype=None, device=None, times=None):

@@ -113,7 +113,7 @@ class Replayed(Launcher):
             Batch.scratch.offset: torch.full(
                 (arguments.batch.scratch_size * self.width,), 1e30, dtype=self.model.dtype
             ),
-            Batch.control.offset: torch.zeros(3, dtype=torch.int32),
+            Batch.control.offset: torch.zeros(32, dtype=torch.int32),
         }
         message = struct.pack("q", len(bytes(arguments))) + bytes(arguments)
         message += struct.pack("q", len(buffers))

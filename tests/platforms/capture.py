@@ -48,10 +48,11 @@ def capturing(toolchain):
     calls, memory = defaultdict(list), Memory()
 
     def load(model_source, algorithm, dtype):
-        width = toolchain.vector_bytes // dtype.itemsize
-        library = cpu._load(toolchain, model_source, algorithm, dtype, width).library
-        source = translation_unit(model_source, algorithm, dtype, SMC_WIDTH=width)
-        return cpu.CpuModule(RecordingLibrary(library, memory, calls[source]), dtype, width)
+        def build(**macros):
+            source = translation_unit(model_source, algorithm, dtype, **macros)
+            return RecordingLibrary(cpu.open_library(toolchain, source), memory, calls[source])
+
+        return cpu.CpuModule(build, dtype, toolchain.vector_bytes // dtype.itemsize)
 
     with pytest.MonkeyPatch.context() as patch, memory.watching():
         patch.setattr(cpu, "load", load)

@@ -22,10 +22,10 @@ def _fit(kind, dtype, kernels, gaps=(), **settings):
     SMC2(model, kernels, engine="fused", dtype=dtype, seed=0, **settings).run(y, covariates)
 
 
-def _filter(model, dtype):
+def _filter(model, dtype, count=COUNT, size=50):
     y = model.simulate(8, model.point, seed=0)["y"][0]
     particle_filter(
-        model, y, models.repeated(model.point, COUNT), 50, per_step=True, engine="fused", dtype=dtype, seed=0
+        model, y, models.repeated(model.point, count), size, per_step=True, engine="fused", dtype=dtype, seed=0
     )
 
 
@@ -37,6 +37,8 @@ FITS = [
     lambda: _fit("regimes", torch.float32, None),
     # Its stack frames span several pages, which on Windows must be probed in turn.
     lambda: _filter(models.Network(width=150), torch.float32),
+    # Few large filters are spread over the lanes.
+    lambda: _filter(models.example("vector")[0], torch.float32, 2, 1100),
 ]
 
 

@@ -1,11 +1,19 @@
 """The structs of `include/arguments.h`, member for member."""
 
 import ctypes
-from ctypes import c_double, c_int64, c_uint64, c_void_p
+from ctypes import c_char, c_double, c_int, c_int64, c_uint64, c_void_p
 
 
 def _members(kind: type, names: str) -> list[tuple[str, type]]:
     return [(name, kind) for name in names.split()]
+
+
+class Control(ctypes.Structure):
+    _fields_ = [
+        *_members(c_int, "next_tile next_thread cancelled threads_per_filter"),
+        ("yield_", c_void_p),
+        ("padding", c_char * 104),
+    ]
 
 
 class Batch(ctypes.Structure):

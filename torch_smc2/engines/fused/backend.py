@@ -21,6 +21,9 @@ class Job:
         count: The number of filters.
         breadth: How many particles or steps a filter could work on at once.
         cost: The nominal nanoseconds that it takes on one CPU thread.
+        scratch_for: For an entry point whose passes all go through `Particles`, so that a filter can be spread over
+            lanes and threads: the vectors that a tile claims, given those in one array of particles.
+        steps: About how many steps such a filter takes, each of which its threads must finish together.
     """
 
     entry: str
@@ -28,6 +31,8 @@ class Job:
     count: int
     breadth: int
     cost: float
+    scratch_for: Callable[[int], int] | None = None
+    steps: int = 1
 
 
 class Module(ABC):

@@ -1,5 +1,6 @@
 """The compiled bootstrap filter, `include/filter.h`."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -48,11 +49,10 @@ class BootstrapFilter(Filter):
         launcher, count, backward = self.launcher, len(values), plan.path == "backward"
         filtered = launcher.empty_results(count, plan)
         cost = self.cpu_costs.filter(count, plan.num_particles, plan.length, backward)
-        job = Job("smc_filter", filter_arguments(plan), count, plan.num_particles, cost)
+        scratch_for = partial(scratch_size, plan, launcher.model.spec.state.size)
+        job = Job("smc_filter", filter_arguments(plan), count, plan.num_particles, cost, scratch_for, plan.length)
         inputs = {"values": values, "before": plan.before, "reference": plan.reference}
-        launcher.run(
-            self.writer, job, key, scratch_size(plan, launcher.model.spec.state.size), inputs, filtered._asdict()
-        )
+        launcher.run(self.writer, job, key, scratch_for(), inputs, filtered._asdict())
         return filtered if filtered.path is None else filtered._replace(path=launcher.as_states(filtered.path))
 
     def cost(self, count: int, plan: FilterPlan) -> float:
@@ -72,9 +72,13 @@ def filter_arguments(plan: FilterPlan) -> FilterArguments:
     )
 
 
-def scratch_size(plan: FilterPlan, state_size: int) -> int:
-    """Count the vectors that one tile of filters claims: those of `History`, then the two arrays of `Filter`."""
+def scratch_size(plan: FilterPlan, state_size: int, vectors: int | None = None) -> int:
+    """Count the vectors that one tile of filters claims: those of `History`, then the two arrays of `Filter`.
+
+    Args:
+        vectors: Those in an array of particles; by default one for each particle.
+    """
     kept = plan.length if plan.path else 1
     states = (plan.length if plan.path else 2) * state_size
     log_weights, chosen = (plan.length, plan.length * state_size) if plan.path == "backward" else (1, 0)
-    return (states + log_weights + kept + state_size + 1) * plan.num_particles + kept + 1 + chosen
+    return (states + log_weights + kept + state_size + 1) * (vectors or plan.num_particles) + kept + 1 + chosen

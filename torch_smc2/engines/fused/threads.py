@@ -1,10 +1,13 @@
 """Run a compiled function on several threads at once."""
 
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from torch_smc2 import openmp
@@ -22,6 +25,14 @@ def _note_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
+
+
+@cache
+def yield_address() -> int | None:
+    """Find the system's function that lets another thread have this core."""
+    if sys.platform == "win32":
+        return ctypes.cast(ctypes.windll.kernel32.SwitchToThread, ctypes.c_void_p).value
+    return ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value
 
 
 def run_briefly(function: Any, argument: Any, threads: int) -> None:

@@ -33,7 +33,7 @@ ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
     "noncentred.h": {"smc_noncentred": PathArguments},
 }
 TEAMS = {
-    "filter.h": (1, 8, 32),
+    "filter.h": (1, 8, 32, 128, 256),
     "forward.h": (1,),
     "kalman.h": (1,),
     "prior.h": (1,),
@@ -42,8 +42,11 @@ TEAMS = {
 }
 # The most particles or steps that a team takes where there is a larger one.
 _WIDEST = {1: 1, 8: 24}
+# A team of several warps must give each member this many, to make up for its barriers.
+_WARP, _LEAST_PER_MEMBER = 32, 4
 
 # Whole warps, as entry.h requires, and few of them, so that a small batch still reaches every multiprocessor.
+# A team of several warps is a block of its own.
 BLOCK_THREADS = 64
 # In nominal nanoseconds on the GPU: the longest that a launch should take.
 _LONG_COST = 250e6
@@ -61,7 +64,7 @@ class CudaModule(Module):
 
     def run(self, job: Job) -> None:
         """Queue the job. Random streams belong to rows, so how a batch is cut does not change its results."""
-        team, batch = self.team_for(job.breadth), job.arguments.batch
+        team, batch = self.team_for(job.breadth, job.count), job.arguments.batch
         kernel = self.kernels[team][job.entry]
         row_cost = max(job.cost / self.gpu.rates.speedup(self.dtype), 1.0) / job.count
         # Fewer filters than fill the device would take no less time.
@@ -74,12 +77,17 @@ class CudaModule(Module):
         for first in range(0, job.count, rows):
             batch.first, batch.stop = first, min(first + rows, job.count)
             count = batch.stop - first
-            self.gpu.launch(kernel, -(-count * team // BLOCK_THREADS), BLOCK_THREADS, job.arguments)
+            self.gpu.launch(kernel, -(-count * team // _block_of(team)), _block_of(team), job.arguments)
             self._throttle(row_cost * count)
 
-    def team_for(self, breadth: int) -> int:
-        """Choose the team. It sets the random streams, so it must not depend on the batch, the device or its memory."""
-        return next((team for team in self.kernels if breadth <= _WIDEST.get(team, 0)), max(self.kernels))
+    def team_for(self, breadth: int, count: int) -> int:
+        """Choose the team: more than a warp only for few filters of many particles, which leave the device idle.
+
+        It sets the random streams, so it must not depend on the free memory or on how the batch is cut.
+        """
+        widest = max(min(breadth // _LEAST_PER_MEMBER, self.gpu.resident_threads // count), _WARP)
+        teams = [team for team in self.kernels if team <= widest] or [*self.kernels]
+        return next((team for team in teams if breadth <= _WIDEST.get(team, 0)), max(teams))
 
     def _claim_scratch(self, rows: int, row_bytes: int) -> tuple[Tensor, int]:
         """Allocate scratch for as many of `rows` as memory allows. Returns it, and how many rows it holds.
@@ -134,9 +142,14 @@ class _OnDemand(Mapping[int, Kernels]):
 
 @cache
 def load(gpu: Gpu, model_source: str, algorithm: str, dtype: torch.dtype) -> CudaModule:
-    """Build the kernels of the largest team, which shows that the model can run. Others are built when needed."""
+    """Build the kernels of the usual team, which shows that the model can run. Others are built when needed."""
     teams, build = TEAMS[algorithm], partial(_build, gpu, model_source, algorithm, dtype)
-    return CudaModule(gpu, dtype, _OnDemand(teams, build, {max(teams): build(max(teams))}))
+    usual = max(team for team in teams if team <= _WARP)
+    return CudaModule(gpu, dtype, _OnDemand(teams, build, {usual: build(usual)}))
+
+
+def _block_of(team: int) -> int:
+    return team if team > _WARP else BLOCK_THREADS
 
 
 def _build(gpu: Gpu, model_source: str, algorithm: str, dtype: torch.dtype, team: int) -> Kernels:
@@ -145,7 +158,7 @@ def _build(gpu: Gpu, model_source: str, algorithm: str, dtype: torch.dtype, team
     try:
         kernels = gpu.load(grid_unit(model_source, algorithm, dtype, team), [*entries])
         for entry, arguments in entries.items():
-            gpu.launch(kernels[entry], 1, BLOCK_THREADS, arguments())
+            gpu.launch(kernels[entry], 1, _block_of(team), arguments())
     except CudaError as error:
         raise Unavailable(f"its kernels cannot be loaded on {gpu.device}: {error}") from error
     return kernels

@@ -1,4 +1,4 @@
-// What the host passes to each entry point. arguments.py mirrors these structs; every member takes eight bytes.
+// What the host passes to each entry point. arguments.py mirrors these structs; a launch's members take eight bytes.
 //
 // Tensors are contiguous, with one row for each filter. A null output is not wanted.
 #pragma once
@@ -9,6 +9,13 @@ namespace smc {
 
 using Count = long long;
 
+// What the threads of a call on a CPU share. One more follows it for each thread, as its mailbox in helpers.h.
+struct Control {
+  int next_tile, next_thread, cancelled, threads_per_filter;
+  int (*yield)();  // lets another thread have this core
+  char padding[104];
+};
+
 struct Batch {
   Count first, stop;  // the rows to work on
   unsigned long long seed;
@@ -16,7 +23,7 @@ struct Batch {
   const Scalar* rows;   // the data, Model::kRow numbers a step
   Scalar* scratch;
   Count scratch_size;  // Reals for each tile that is being worked on
-  int* control;        // on a CPU: the next tile, the next thread's scratch, and whether to give up
+  Control* control;    // on a CPU
 };
 
 struct FilterArguments {

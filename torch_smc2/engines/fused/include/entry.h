@@ -16,19 +16,37 @@
 
 #else
 
-// Any number of threads may call this at once. Each takes tiles until none is left.
-#define SMC_ENTRY(name, Arguments, run)                                                          \
-  extern "C" SMC_EXPORT void name(const smc::Arguments* shared) {                                \
-    const smc::Arguments arguments = *shared;                                                    \
-    const smc::Batch& batch = arguments.batch;                                                   \
-    int workspace = __atomic_fetch_add(&batch.control[1], 1, __ATOMIC_RELAXED);                  \
-    while (true) {                                                                               \
-      smc::Count index = __atomic_fetch_add(&batch.control[0], 1, __ATOMIC_RELAXED);             \
-      if (batch.first + index * smc::kWidth >= batch.stop) return;                               \
-      smc::Tile tile(batch, smc::Team(0), batch.first + index * smc::kWidth, workspace);         \
-      if (tile.cancelled()) return;                                                              \
-      run(arguments, tile);                                                                      \
-    }                                                                                            \
+namespace smc {
+
+// Any number of threads may call this at once. Each takes tiles until none is left, or helps one that does.
+template <class Arguments, class Run> SMC_FN void run_tiles(const Arguments arguments, Run run) {
+  const Batch& batch = arguments.batch;
+  int thread = __atomic_fetch_add(&batch.control->next_thread, 1, __ATOMIC_RELAXED);
+#if SMC_SPREAD
+  const Helpers helpers(batch.control, thread);
+  if (!helpers.leads()) return helpers.help();
+  thread /= batch.control->threads_per_filter;
+#endif
+  while (true) {
+    Count first = batch.first + Count(__atomic_fetch_add(&batch.control->next_tile, 1, __ATOMIC_RELAXED)) * kFilters;
+    if (first >= batch.stop) break;
+    Tile tile(batch, Team(0), first, thread);
+    if (tile.cancelled()) break;
+#if SMC_SPREAD
+    tile.helpers = &helpers;
+#endif
+    run(arguments, tile);
+  }
+#if SMC_SPREAD
+  helpers.dismiss();
+#endif
+}
+
+}  // namespace smc
+
+#define SMC_ENTRY(name, Arguments, run)                                                                        \
+  extern "C" SMC_EXPORT void name(const smc::Arguments* shared) {                                              \
+    smc::run_tiles(*shared, [](const smc::Arguments& given, smc::Tile& tile) SMC_PASS { run(given, tile); }); \
   }
 
 #endif

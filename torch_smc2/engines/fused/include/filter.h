@@ -6,8 +6,7 @@
 
 #include "entry.h"
 #include "history.h"
-#include "resampling.h"
-#include "weights.h"
+#include "particles.h"
 
 namespace smc {
 
@@ -24,13 +23,13 @@ template <class Model> class Filter {
       : arguments(arguments),
         tile(tile),
         team(tile.team),
-        size(int(arguments.size)),
+        particles(tile, arguments.size),
+        size(particles.size),
         length(arguments.stop - arguments.start),
         covered(arguments.reference_stop - arguments.start),
         history(arguments, tile),
         parents_states(tile.claim(Count(kState) * size)),
-        weights(tile.claim(size)),
-        random(tile.random(team.rank)) {
+        weights(tile.claim(size)) {
     for (int i = 0; i < Model::kValues; ++i) values[i] = tile.load(arguments.values, Model::kValues, i);
     bind(draw_transition), bind(propose), bind(correct), bind(observe), bind(observe_partial);
   }
@@ -42,8 +41,8 @@ template <class Model> class Filter {
     for (Count step = 0; step < length; ++step) {
       if (tile.cancelled()) return;
       if (step > 0) previous = resample(step, totals);
-      totals = exponentiate(team, history.log_weights(step), weights, size, advance(step, previous));
-      shift = totals.top + log(totals.sum / Scalar(size));
+      totals = particles.exponentiate(history.log_weights(step), weights, advance(step, previous));
+      shift = totals.top + log(totals.sum / Scalar(particles.count));
       log_likelihood += widen(shift);
       if (arguments.increments) tile.store(arguments.increments, length, step, shift);
       if (arguments.ess) summarise(step, totals);
@@ -56,11 +55,11 @@ template <class Model> class Filter {
   const FilterArguments& arguments;
   Tile& tile;
   Team team;
+  Particles particles;
   int size;
   Count length, covered;
   History<kState> history;
   Real *parents_states, *weights;
-  Random random;
   Reals<Model::kValues> values;
 
   // The next log-weights start from `carried - shift`, whose weights have mean 1, or from 0 where `fresh`.
@@ -100,21 +99,17 @@ template <class Model> class Filter {
 
   // Resamples the filters whose ESS is below half, and returns the states to move on from.
   SMC_FN const Real* resample(Count step, const Totals& totals) {
-    Real uniform = team.first(random.uniform());
-    fresh = (totals.sum * totals.sum < Scalar(0.5) * Scalar(size) * totals.squares) & (totals.sum > 0);
+    fresh = (totals.sum * totals.sum < Scalar(0.5) * Scalar(particles.count) * totals.squares) & (totals.sum > 0);
     carried = history.log_weights(step - 1);
     if (team.rank == 0) history.resampled(step) = any(fresh);
-    if (!any(fresh)) return history.states(step - 1);
-
     const Real* states = history.states(step - 1);
-    bool conditional = step < covered;
-    Resampler<kState> resampler{team, size, weights, states, parents_states, history.parents(step), fresh, conditional};
-    if (arguments.multinomial) resampler.multinomial(random);
-    else resampler.systematic(totals.sum, uniform);
-    return parents_states;
+    bool conditional = step < covered, multinomial = arguments.multinomial;
+    Resampling task{weights, states, parents_states, history.parents(step), fresh, conditional, multinomial};
+    particles.template resample<kState>(task, totals.sum);
+    return any(fresh) ? parents_states : states;
   }
 
-  // Moves the particles and weights them. Returns this member's largest log-weight.
+  // Moves the particles and weights them. Returns the largest log-weight, as Particles::largest does.
   SMC_FN Real advance(Count step, const Real* previous) {
     int presence = arguments.temperature > 0 ? int(row(step)[0]) : int(kMissing);
     bool initial = arguments.start + step == 0;
@@ -142,64 +137,74 @@ template <class Model> class Filter {
     return reweight(NoObservation(), step, previous, 0);
   }
 
-  // Functions and the generator are copied, since the compiler must assume that a store may change a member.
+  // A pass copies its function and generator, since the compiler must assume that a store may change the originals.
   template <class Draw> SMC_FN void draw(Draw function, Count step, const Real* previous, int substep = 0) {
     function.at(row(step), substep);
-    Random generator = random;
     Real* states = history.states(step);
     // A whole history outgrows the cache, so the next step's part is fetched while this one computes.
-    Count next = step + 1 < length ? step + 1 : step;
+    Count next = step + 1 < length ? step + 1 : step, n = size;
     const Real* next_states = history.states(next);
     const Int* next_parents = history.parents(next);
-    for (int i = team.rank, n = size; i < n; i += kTeam) {
-      Reals<kState> from, x;
-      for (Count c = 0; c < kState; ++c) from[c] = previous[c * n + i];
-      function(from, from, x, generator);
-      for (Count c = 0; c < kState; ++c) states[c * n + i] = x[c], SMC_PREFETCH(next_states + c * n + i);
-      SMC_PREFETCH(next_parents + i);
-    }
-    random = generator;
-    if (step < covered && team.rank == 0)
-      for (int c = 0; c < kState; ++c) states[Count(c) * size] = reference(step, c);
+    particles.each([=, &function](int begin, int end, Random& random) SMC_PASS {
+      Draw own = function;
+      Random generator = random;
+      for (int i = begin; i < end; i += kTeam) {
+        Reals<kState> from, x;
+        for (Count c = 0; c < kState; ++c) from[c] = previous[c * n + i];
+        own(from, from, x, generator);
+        for (Count c = 0; c < kState; ++c) states[c * n + i] = x[c], SMC_PREFETCH(next_states + c * n + i);
+        SMC_PREFETCH(next_parents + i);
+      }
+      random = generator;
+    });
+    if (step < covered) for (int c = 0; c < kState; ++c) particles.set_first(states + c * n, reference(step, c));
   }
 
   template <class Density> SMC_FN Real reweight(Density function, Count step, const Real* previous, Scalar power) {
     function.at(row(step));
     const Real *states = history.states(step), *old = carried;
     Real* log_weights = history.log_weights(step);
-    Real top = splat(-kInfinity), offset = shift;
-    Mask restart = fresh;
-    for (int i = team.rank, n = size; i < n; i += kTeam) {
-      Reals<kState> x, from;
-      for (Count c = 0; c < kState; ++c) x[c] = states[c * n + i], from[c] = previous[c * n + i];
-      Real term;
-      function(x, from, &term, random);
-      Real log_weight = fma(splat(power), term, select(restart, Real{}, old[i] - offset));
-      Mask alive = log_weight < kInfinity;
-      for (int c = 0; c < kState; ++c) alive = alive & (x[c] == x[c]);
-      top = max(top, log_weights[i] = select(alive, log_weight, splat(-kInfinity)));
-    }
+    Real largest = particles.largest([=, &function](int begin, int end, Random& random) SMC_PASS {
+      Density own = function;
+      Real top = splat(-kInfinity), offset = shift;
+      Mask restart = fresh;
+      for (int i = begin, n = size; i < end; i += kTeam) {
+        Reals<kState> x, from;
+        for (Count c = 0; c < kState; ++c) x[c] = states[c * n + i], from[c] = previous[c * n + i];
+        Real term;
+        own(x, from, &term, random);
+        Real log_weight = fma(splat(power), term, select(restart, Real{}, old[i] - offset));
+        Mask alive = (log_weight < kInfinity) & particles.exists(i);
+        for (int c = 0; c < kState; ++c) alive = alive & (x[c] == x[c]);
+        top = max(top, log_weights[i] = select(alive, log_weight, splat(-kInfinity)));
+      }
+      return top;
+    });
     carried = log_weights, shift = Real{}, fresh = splat_mask(false);
-    return top;
+    return largest;
   }
 
   SMC_FN void summarise(Count step, const Totals& totals) {
     tile.store(arguments.ess, length, step, totals.sum * totals.sum / totals.squares);
     for (Count c = 0; c < kState; ++c) {
-      const Real *x = history.states(step) + c * size, *w = weights;
+      Real rough = deviations(history.states(step) + c * size, Real{}).first / totals.sum;
+      Sums sums = deviations(history.states(step) + c * size, rough);
+      Real rest = sums.first / totals.sum;  // what rounding took from the first mean
+      tile.store(arguments.mean, length * kState, step * kState + c, rough + rest);
+      tile.store(arguments.variance, length * kState, step * kState + c, abs(sums.second / totals.sum - rest * rest));
+    }
+  }
+
+  // The weighted sums of x - centre and of its square.
+  SMC_FN Sums deviations(const Real* x, Real centre) {
+    return particles.sum([=, w = weights](int begin, int end, Random&) SMC_PASS {
       Real sum = {}, squares = {};
-      for (int i = team.rank, n = size; i < n; i += kTeam) sum = fma(w[i], select(w[i] > 0, x[i], Real{}), sum);
-      Real rough = team.sum(sum) / totals.sum;
-      sum = Real{};
-      for (int i = team.rank, n = size; i < n; i += kTeam) {
-        Real deviation = select(w[i] > 0, x[i] - rough, Real{});
+      for (int i = begin; i < end; i += kTeam) {
+        Real deviation = select(w[i] > 0, x[i] - centre, Real{});
         sum = fma(w[i], deviation, sum), squares = fma(w[i] * deviation, deviation, squares);
       }
-      Real rest = team.sum(sum) / totals.sum;  // what rounding took from the first mean
-      tile.store(arguments.mean, length * kState, step * kState + c, rough + rest);
-      Real variance = abs(team.sum(squares) / totals.sum - rest * rest);
-      tile.store(arguments.variance, length * kState, step * kState + c, variance);
-    }
+      return Sums{sum, squares};
+    });
   }
 
   SMC_FN void draw_path(const Totals& totals) {
@@ -208,11 +213,11 @@ template <class Model> class Filter {
     bool backward = Model::kMemory > 0 && arguments.backward, replays = Model::kMemory > 1 && backward;
     Real* chosen = tile.claim(replays ? length * kState : 0);
     Mask dead = invert(totals.sum > 0);
-    Int slot = pick(team, weights, size, totals.sum, team.first(random.uniform()));
+    Int slot = particles.pick(weights, totals.sum);
     team.sync();
     for (Count step = length - 1; !tile.cancelled(); --step) {
       Reals<kState> x;
-      for (int c = 0; c < kState; ++c) x[c] = gather(history.states(step) + Count(c) * size, slot);
+      for (int c = 0; c < kState; ++c) x[c] = particle(history.states(step) + Count(c) * size, slot);
       if (!replays) store(step, x, dead);
       else if (team.rank == 0) for (int c = 0; c < kState; ++c) chosen[step * kState + c] = x[c];
       if (replays) team.sync();
@@ -238,7 +243,7 @@ template <class Model> class Filter {
     Reals<kState> x;
     Real out[1 + kState];
     for (Count step = 0; step < length; ++step) {
-      if (step) replay.at(row(step)), replay(chosen + step * kState, x, out, random);
+      if (step) replay.at(row(step)), replay(chosen + step * kState, x, out, particles.random);
       for (int c = 0; c < kState; ++c) x[c] = step ? out[1 + c] : chosen[c];
       store(step, x, dead);
     }
@@ -248,46 +253,53 @@ template <class Model> class Filter {
   template <class Density> SMC_FN void score(Density function, Count step, const Real* x) {
     function.at(row(step));
     const Real *states = history.states(step - 1), *filtered = history.log_weights(step - 1);
-    Real* log_weights = weights;
-    for (int i = team.rank, n = size; i < n; i += kTeam) {
-      Reals<kState> from;
-      for (Count c = 0; c < kState; ++c) from[c] = states[c * n + i];
-      Real term;
-      function(x, from, &term, random);
-      log_weights[i] = filtered[i] + term;
-    }
+    particles.each([=, &function, log_weights = weights](int begin, int end, Random& random) SMC_PASS {
+      Density own = function;
+      for (int i = begin, n = size; i < end; i += kTeam) {
+        Reals<kState> from;
+        for (Count c = 0; c < kState; ++c) from[c] = states[c * n + i];
+        Real term;
+        own(x, from, &term, random);
+        log_weights[i] = filtered[i] + term;
+      }
+    });
   }
 
   // The same where a state lingers in later ones: each particle runs on with the draws `held` until it is forgotten.
   template <class Replay> SMC_FN void score_by_replay(Replay replay, Count step, const Real* held) {
-    for (int i = team.rank; i < size; i += kTeam) weights[i] = history.log_weights(step - 1)[i];
     for (Count ahead = 0; ahead < Model::kMemory && step + ahead < length; ++ahead) {
       const Scalar* data = row(step + ahead);
       const Real* states = ahead ? parents_states : history.states(step - 1);
+      const Real* so_far = ahead ? weights : history.log_weights(step - 1);
       int presence = arguments.temperature > 0 && ahead < Model::kMemory - 1 ? int(data[0]) : int(kMissing);
       replay.at(data), observe.at(data), observe_partial.at(data);
-      for (int i = team.rank, n = size; i < n; i += kTeam) {
-        Reals<kState> from;
-        Real out[1 + kState], seen = {};
-        for (Count c = 0; c < kState; ++c) from[c] = states[c * n + i];
-        replay(held + ahead * kState, from, out, random);
-        if (presence == kObserved) observe(out + 1, from, &seen, random);
-        if (Model::kHasPartial && presence == kPartlyObserved) observe_partial(out + 1, from, &seen, random);
-        for (Count c = 0; c < kState; ++c) parents_states[c * n + i] = out[1 + c];
-        weights[i] += fma(splat(Scalar(arguments.temperature)), seen, out[0]);
-      }
+      particles.each([&](int begin, int end, Random& random) SMC_PASS {
+        for (int i = begin, n = size; i < end; i += kTeam) {
+          Reals<kState> from;
+          Real out[1 + kState], seen = {};
+          for (Count c = 0; c < kState; ++c) from[c] = states[c * n + i];
+          replay(held + ahead * kState, from, out, random);
+          if (presence == kObserved) observe(out + 1, from, &seen, random);
+          if (Model::kHasPartial && presence == kPartlyObserved) observe_partial(out + 1, from, &seen, random);
+          for (Count c = 0; c < kState; ++c) parents_states[c * n + i] = out[1 + c];
+          weights[i] = so_far[i] + fma(splat(Scalar(arguments.temperature)), seen, out[0]);
+        }
+      });
     }
   }
 
   // Picks by those log-weights. A step with no density, as at a zero scale, could have come from its ancestor alone.
   SMC_FN Int step_back(Int ancestor) {
-    Real top = splat(-kInfinity);
-    for (int i = team.rank, n = size; i < n; i += kTeam) top = max(top, weights[i] = sound(weights[i]));
+    Real largest = particles.largest([log_weights = weights](int begin, int end, Random&) SMC_PASS {
+      Real top = splat(-kInfinity);
+      for (int i = begin; i < end; i += kTeam) top = max(top, log_weights[i] = sound(log_weights[i]));
+      return top;
+    });
     team.sync();
-    Mask has_density = gather(weights, ancestor) > -kInfinity;
+    Mask has_density = particle(weights, ancestor) > -kInfinity;
     team.sync();
-    Real total = exponentiate(team, weights, weights, size, top).sum;
-    return select(has_density, pick(team, weights, size, total, team.first(random.uniform())), ancestor);
+    Real total = particles.exponentiate(weights, weights, largest).sum;
+    return select(has_density, particles.pick(weights, total), ancestor);
   }
 };
 

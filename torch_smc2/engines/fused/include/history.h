@@ -12,7 +12,7 @@ template <int kState> struct History {
   Real *all_states, *all_log_weights, *all_parents, *all_resampled;
 
   SMC_FN History(const FilterArguments& arguments, Tile& tile)
-      : size(int(arguments.size)),
+      : size(int(vectors_for(arguments.size))),
         whole(arguments.path != nullptr),
         with_weights(arguments.backward != 0) {
     Count length = arguments.stop - arguments.start;
@@ -29,7 +29,9 @@ template <int kState> struct History {
   SMC_FN Int* parents(Count step) const { return reinterpret_cast<Int*>(all_parents + (whole ? step : 0) * size); }
   SMC_FN int& resampled(Count step) const { return reinterpret_cast<int*>(all_resampled)[whole ? step : 0]; }
 
-  SMC_FN Int ancestor(Count step, Int slot) const { return resampled(step) ? gather(parents(step), slot) : slot; }
+  SMC_FN Int ancestor(Count step, Int slot) const {
+    return resampled(step) ? Int(as_bits(particle(reinterpret_cast<const Real*>(parents(step)), slot))) : slot;
+  }
 };
 
 }  // namespace smc

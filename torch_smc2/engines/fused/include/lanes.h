@@ -17,6 +17,7 @@
 #define SMC_OUTLINED inline __device__ __noinline__
 #define SMC_UNROLL _Pragma("unroll")
 #define SMC_PREFETCH(address) void(address)
+#define SMC_PASS
 #else
 #define SMC_FN inline __attribute__((always_inline))
 #ifdef _WIN32
@@ -26,6 +27,7 @@
 #define SMC_EXPORT __attribute__((visibility("default")))
 #define SMC_OUTLINED inline __attribute__((noinline, visibility("hidden")))
 #endif
+#define SMC_PASS __attribute__((always_inline))  // marks a lambda
 #define SMC_UNROLL _Pragma("GCC unroll 16")
 #define SMC_PREFETCH(address) __builtin_prefetch(address, 1, 2)
 // No vector crosses the library's boundary, so how one wider than the hardware's is passed does not matter.

@@ -20,6 +20,16 @@ SMC_FN Int pick(const Team& team, const Real* weights, int size, Real total, Rea
   return team.largest(chosen);
 }
 
+// What Particles::resample is to do. The members are those of Resampler.
+struct Resampling {
+  Real* weights;
+  const Real* from;
+  Real* to;
+  Int* parents;
+  Mask due;
+  bool conditional, multinomial;
+};
+
 // Fills `parents` and `to` for all lanes. Where a lane is not `due`, each particle is its own parent.
 template <int kState> struct Resampler {
   Team team;

@@ -1,4 +1,6 @@
 // A tile is the filters that are worked on together: one in each lane, by one team.
+//
+// With SMC_SPREAD it is a single filter, whose particles fill the lanes.
 #pragma once
 
 #include "arguments.h"
@@ -6,7 +8,25 @@
 #include "team.h"
 #include "wide.h"
 
+#ifndef SMC_SPREAD
+#define SMC_SPREAD 0
+#endif
+#if SMC_SPREAD
+#include "helpers.h"
+#endif
+
 namespace smc {
+
+constexpr bool kSpread = SMC_SPREAD;
+constexpr int kFilters = kSpread ? 1 : kWidth;  // in a tile
+
+// The Reals in an array of this many particles.
+SMC_FN Count vectors_for(Count particles) { return kSpread ? (particles + kWidth - 1) / kWidth : particles; }
+
+// The entry of an array of particles that each lane's slot names.
+SMC_FN Real particle(const Real* array, Int slot) {
+  return kSpread ? lookup(reinterpret_cast<const Scalar*>(array), slot) : gather(array, slot);
+}
 
 // C++ has no empty arrays.
 template <int kSize> using Reals = Real[kSize ? kSize : 1];
@@ -18,12 +38,15 @@ struct Tile {
   int active;  // the lanes beyond these repeat the last filter, and write nothing
   Int lane_rows;
   Real* scratch;
+#if SMC_SPREAD
+  const Helpers* helpers;
+#endif
 
   SMC_FN Tile(const Batch& batch, Team team, Count first, Count workspace)
       : batch(batch),
         team(team),
         first(first),
-        active(batch.stop - first < kWidth ? int(batch.stop - first) : kWidth),
+        active(batch.stop - first < kFilters ? int(batch.stop - first) : kFilters),
         lane_rows(),
         scratch(reinterpret_cast<Real*>(batch.scratch) + workspace * batch.scratch_size) {
     for (int lane = 0; lane < kWidth; ++lane) set(lane_rows, lane, lane < active ? lane : active - 1);
@@ -34,7 +57,7 @@ struct Tile {
     return scratch - reals;
   }
 
-  SMC_FN Random random(int stream) const { return Random(batch.seed, first, stream); }
+  SMC_FN Random random(int stream) const { return Random(batch.seed, first * (kWidth / kFilters), stream); }
 
   SMC_FN Real load(const Scalar* tensor, Count row_size, Count column) const {
     return lookup(tensor + first * row_size + column, lane_rows * Index(row_size));
@@ -56,7 +79,7 @@ struct Tile {
 #ifdef SMC_GRID
     return false;
 #else
-    return __atomic_load_n(&batch.control[2], __ATOMIC_RELAXED);
+    return __atomic_load_n(&batch.control->cancelled, __ATOMIC_RELAXED);
 #endif
   }
 };

@@ -9,6 +9,10 @@ struct Totals {
   Real top, sum, squares;  // of the log-weights, and of the weights over exp(top)
 };
 
+struct Sums {
+  Real first, second;
+};
+
 // Writes the weights over the largest. A filter with none left gets all zeros.
 SMC_FN Totals exponentiate(const Team& team, const Real* log_weights, Real* weights, int size, Real top) {
   constexpr int kRun = 256 * kTeam;  // summing in runs keeps float32 accurate in a large filter
