@@ -10,13 +10,13 @@ import torch
 
 from tests import exact, models
 from tests.engines.cases import LENGTH, case, columns, surprising
+from torch_smc2.engines.metropolis import Proposal
 from torch_smc2.engines.protocol import LangevinPlan
 from torch_smc2.kernels.gibbs import GibbsMove
 from torch_smc2.kernels.pmmh import PMMHMove
-from torch_smc2.kernels.proposals import Proposal
 from torch_smc2.kernels.protocol import Population, Target
 from torch_smc2.randomness import Key
-from torch_smc2.tuning.student import StudentMixture
+from torch_smc2.student import StudentMixture
 
 COUNT = 30_000
 

@@ -9,7 +9,7 @@ from tests.engines.factories import build, tensor
 from tests.exact import Z_LIMIT, worst_z
 from tests.models import Autoregression
 from torch_smc2 import PMMH
-from torch_smc2.kernels.pmmh import PMMHStatistics
+from torch_smc2.engines.metropolis import MoveStatistics
 from torch_smc2.randomness import Key
 from torch_smc2.tuning import num_particles
 from torch_smc2.tuning.autocorrelation import Autocorrelation
@@ -92,7 +92,7 @@ def test_drift_is_a_shift_or_a_widening_of_the_whole():
 @pytest.mark.parametrize(("independent_jump", "share"), [(0.001, 0.05), (10.0, 0.9)])
 def test_the_automatic_proposal_leans_to_the_kind_that_jumps_further(independent_jump, share):
     tuner = PMMH()._tuner(build(tensor, Autoregression(), [0.0]).model, as_in_paper=False)
-    statistics = PMMHStatistics(0.1, walks=0.5, walk_acceptance=0.05, walk_jump=0.25, jump=0.25 + independent_jump / 2)
+    statistics = MoveStatistics(0.1, walks=0.5, walk_acceptance=0.05, walk_jump=0.25, jump=0.25 + independent_jump / 2)
     assert tuner.adapted(tuner.initial(), list(statistics)).independent_share == share
 
 

@@ -8,7 +8,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_smc2.engines import metropolis
 from torch_smc2.engines.costs import Costs
+from torch_smc2.engines.metropolis import Proposal, Proposed, Scored
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.series import Series
 from torch_smc2.randomness import Key
@@ -197,6 +199,18 @@ class Engine(ABC):
         values, log_prior = self.model.parameters.constrain(position)
         total = log_prior.sum() + (values * cotangent).sum()
         return torch.autograd.grad(total, position)[0] if total.requires_grad else torch.zeros_like(position)
+
+    def propose(self, position: Tensor, proposal: Proposal, key: Key) -> Proposed:
+        """Propose a new position for each particle."""
+        return metropolis.propose(position, proposal, key)
+
+    def accept(self, current: Scored, candidate: Scored, proposed: Proposed, power: float) -> tuple[Scored, Tensor]:
+        """Accept or reject each candidate, whose tensors may be overwritten. Also returns rows of `MoveStatistics`.
+
+        Args:
+            power: That of the likelihood in the target.
+        """
+        return metropolis.accept(current, candidate, proposed, power)
 
     @abstractmethod
     def density(self, position: Tensor, path: Tensor, temperature: float) -> Density:

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import torch
 from torch import Tensor
 
 from torch_smc2.engines.choice import FILTERS, choose_filter
+from torch_smc2.engines.metropolis import MoveStatistics, Proposal, Scored
 from torch_smc2.engines.protocol import Filtered
-from torch_smc2.kernels.proposals import Proposal
 from torch_smc2.kernels.protocol import Kernel, Move, Population, Target, Tuner, Tuning
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.randomness import Key
@@ -65,16 +64,6 @@ class PMMH(Kernel):
         return PMMHTuner(self, model, as_in_paper)
 
 
-class PMMHStatistics(NamedTuple):
-    """The columns of a PMMH move's statistics. A jump is squared, and counts by its chance of being accepted."""
-
-    acceptance: float
-    walks: float
-    walk_acceptance: float
-    walk_jump: float
-    jump: float
-
-
 @dataclass(frozen=True)
 class PMMHMove(Move):
     num_state_particles: int
@@ -91,29 +80,29 @@ class PMMHMove(Move):
         The filter is conditional on each particle's path: an ordinary one would bias the posterior. This replaces the
         switch of Botha et al., Section 3.
         """
-        values, _ = target.engine.constrain(population.position)
+        values, log_prior = target.engine.constrain(population.position)
         held = self._filter(target, values, key, reference=population.path)
-        return replace(population, log_likelihood=held.log_likelihood)
+        return replace(population, log_likelihood=held.log_likelihood, log_prior=log_prior)
 
     def apply(self, population: Population, target: Target, key: Key) -> tuple[Population, Tensor]:
         """Propose parameters, filter with them, and accept each on its estimated posterior ratio."""
+        engine, position, exact = target.engine, population.position, population.path is None
+        state = population.carry if exact else population.path
+        assert state is not None
         assert population.log_likelihood is not None
-        propose_key, filter_key, accept_key = key.split(3)
-        proposed = self.proposal.draw(population.position, propose_key)
-        values, log_prior = target.engine.constrain(proposed.position)
-        filtered = self._filter(target, values, filter_key, **population.wanted)
+        log_prior = engine.constrain(position)[1] if population.log_prior is None else population.log_prior
+        current = Scored(position, log_prior, population.log_likelihood, state)
 
-        new = log_prior + target.power * filtered.log_likelihood
-        old = target.engine.constrain(population.position)[1] + target.power * population.log_likelihood
-        accept_prob = (new - old + proposed.log_correction).clamp(max=0).exp().nan_to_num(1.0)
-        accept_prob = torch.where(new.isfinite(), accept_prob, 0.0)
-        accepted = accept_key.uniform(len(accept_prob), device=accept_prob.device) < accept_prob
+        proposed = engine.propose(position, self.proposal, key.child(0))
+        values, log_prior = engine.constrain(proposed.position)
+        filtered = self._filter(target, values, key.child(1), **population.wanted)
+        state = filtered.carry if exact else filtered.path
+        assert state is not None
+        candidate = Scored(proposed.position, log_prior, filtered.log_likelihood, state)
 
-        step = (proposed.position - population.position).double() @ self.proposal.whitener.T
-        jump, walks = (accept_prob * step.square().sum(-1)).nan_to_num(0.0), (~proposed.independent).double()
-        statistics = torch.stack([accept_prob, walks, walks * accept_prob, walks * jump, jump], -1)
-        candidate = Population(proposed.position, filtered.path, filtered.log_likelihood, filtered.carry)
-        return population.replace_where(accepted, candidate), statistics
+        kept, statistics = engine.accept(current, candidate, proposed, target.power)
+        path, carry = (None, kept.state) if exact else (kept.state, None)
+        return Population(kept.position, path, kept.log_likelihood, carry, log_prior=kept.log_prior), statistics
 
     def _filter(self, target: Target, values: Tensor, key: Key, **plan: Any) -> Filtered:
         return target.filter(values, self.num_state_particles, key, self.filter, multinomial=self.multinomial, **plan)
@@ -136,12 +125,11 @@ class PMMHTuner(Tuner):
     def move(self, tuning: Tuning, summary: PopulationSummary) -> Move:
         moments, share = summary.moments, tuning.independent_share
         walk = math.sqrt(tuning.squared_steps[0]) * moments.root
-        sources = tuple((count, mixture.to(self.device)) for count, mixture in summary.mixtures) if share else ()
-        proposal = Proposal(walk.to(self.device), moments.whitener.to(self.device), share, sources)
+        proposal = Proposal(walk, moments.whitener, share, summary.mixtures if share else ())
         return PMMHMove(tuning.num_state_particles, self.multinomial, proposal, self.filter)
 
     def adapted(self, tuning: Tuning, statistics: list[float]) -> Tuning:
-        mean, aim = PMMHStatistics(*statistics), EXACT_WALK_ACCEPTANCE if self.exact else WALK_ACCEPTANCE
+        mean, aim = MoveStatistics(*statistics), EXACT_WALK_ACCEPTANCE if self.exact else WALK_ACCEPTANCE
         if mean.walks > 0:
             step = adapt_squared_step(tuning.squared_steps[0], mean.walk_acceptance / mean.walks, aim)
             tuning = replace(tuning, squared_steps=(min(step, self.longest_squared_step),))

@@ -25,6 +25,7 @@ class Population:
         log_likelihood: `(P,)`: the exact one, or the estimate that a run of PMMH moves holds.
         carry: As in `Filtered`.
         gradient: `(P, D)`, of the log-target, while a run of Hamiltonian moves holds it.
+        log_prior: `(P,)`, while a run of PMMH moves holds it.
     """
 
     position: Tensor
@@ -32,6 +33,7 @@ class Population:
     log_likelihood: Tensor | None = None
     carry: Tensor | None = None
     gradient: Tensor | None = None
+    log_prior: Tensor | None = None
 
     @property
     def wanted(self) -> dict[str, Any]:

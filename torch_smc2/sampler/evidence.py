@@ -14,10 +14,10 @@ from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.pilot import measure_variance_coefficient
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.sampler.state import State
+from torch_smc2.student import StudentMixture
 from torch_smc2.tuning import num_particles
 from torch_smc2.tuning.mixture import fit_mixture
 from torch_smc2.tuning.moments import Moments
-from torch_smc2.tuning.student import StudentMixture
 from torch_smc2.weights import along_rows, effective_sample_size, systematic_ancestors, weighted_mean, without_nan
 
 _BATCH, _BATCHES = 500, 8

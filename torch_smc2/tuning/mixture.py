@@ -4,42 +4,55 @@ import torch
 from torch import Tensor
 
 from torch_smc2.openmp import one_thread
+from torch_smc2.student import DEGREES_OF_FREEDOM, StudentMixture
 from torch_smc2.tuning.moments import Moments
-from torch_smc2.tuning.student import StudentMixture
 
 MAX_COMPONENTS = 5
 _PARTICLES_FOR_A_DIMENSION = 15
 _MAX_PARTICLES = 1000
 _ITERATIONS = 5
-# The share of one component that spans the whole population, which bounds the ratio of target to proposal.
-_DEFENSIVE_SHARE = 0.1
+# The share of one component with heavy tails that spans the whole population. It bounds the target over the proposal.
+_DEFENSIVE_SHARE = 0.12
 _RIDGE = 1e-6
 
 
 @one_thread()
 def fit_mixture(position: Tensor, fallback: Tensor) -> StudentMixture:
     """Fit equally weighted positions, with as many components as their number can support."""
-    whole = Moments.fit(position, None, fallback)
-    position = position[:: -(-len(position) // _MAX_PARTICLES)]
-    dimension = position.shape[1]
+    whole, dimension = Moments.fit(position, None, fallback), position.shape[1]
+    # A covariance has D² / 2 entries to estimate.
+    for_each = max(_PARTICLES_FOR_A_DIMENSION * dimension, 3 * dimension**2 // 2, 1)
+    position = position[:: -(-len(position) // max(_MAX_PARTICLES, 5 * for_each))]
     distinct = 1 + int((position[1:] != position[:-1]).any(-1).sum())  # resampling leaves copies side by side
-    components = min(MAX_COMPONENTS, distinct // (_PARTICLES_FOR_A_DIMENSION * max(dimension, 1)))
+    components = min(MAX_COMPONENTS, distinct // for_each)
     if components < 2 or not position.isfinite().all():
-        return single_component(whole)
+        return single_component(whole, distinct)
 
     white = (position - whole.mean) @ whole.whitener.T
     shares, centres, roots, whiteners = _expectation_maximisation(white, _split(position, components))
+    parts = shares, whole.mean + centres @ whole.root.T, whole.root @ roots, whiteners @ whole.whitener
+    return _with_defensive_component(whole, *parts, distinct // components)
+
+
+def single_component(moments: Moments, count: int = 0) -> StudentMixture:
+    """Make a Student-t with these moments, which `count` distinct particles gave."""
+    parts = moments.mean.new_ones(1), moments.mean[None], moments.root[None], moments.whitener[None]
+    return _with_defensive_component(moments, *parts, count)
+
+
+def _with_defensive_component(
+    whole: Moments, shares: Tensor, centres: Tensor, roots: Tensor, whiteners: Tensor, count: int
+) -> StudentMixture:
+    # In many dimensions heavy tails put most draws at the wrong radius, so they are as light as the fit is sure.
+    dimension = len(whole.mean)
+    freedom = DEGREES_OF_FREEDOM + min(2 * dimension, count / (_PARTICLES_FOR_A_DIMENSION / 2))
     return StudentMixture.of(
         torch.cat([shares.new_full((1,), _DEFENSIVE_SHARE), (1 - _DEFENSIVE_SHARE) * shares]),
-        torch.cat([whole.mean[None], whole.mean + centres @ whole.root.T]),
-        torch.cat([whole.root[None], whole.root @ roots]),
-        torch.cat([whole.whitener[None], whiteners @ whole.whitener]),
+        torch.cat([whole.mean[None], centres]),
+        torch.cat([whole.root[None], roots]),
+        torch.cat([whole.whitener[None], whiteners]),
+        shares.new_tensor([DEGREES_OF_FREEDOM, *[freedom] * len(shares)]),
     )
-
-
-def single_component(moments: Moments) -> StudentMixture:
-    mean = moments.mean
-    return StudentMixture.of(mean.new_ones(1), mean[None], moments.root[None], moments.whitener[None])
 
 
 def _split(position: Tensor, components: int) -> Tensor:

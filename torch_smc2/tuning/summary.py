@@ -6,9 +6,9 @@ from functools import cached_property
 
 from torch import Tensor
 
+from torch_smc2.student import StudentMixture
 from torch_smc2.tuning.mixture import fit_mixture, single_component
 from torch_smc2.tuning.moments import Moments, curvature
-from torch_smc2.tuning.student import StudentMixture
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,26 @@ class PriorArguments(ctypes.Structure):
     _fields_ = [("batch", Batch), *_members(c_void_p, "position values log_prior cotangent gradient")]
 
 
+class ProposeArguments(ctypes.Structure):
+    _fields_ = [
+        ("batch", Batch),
+        *_members(c_int64, "dimension first_rows first_components second_components"),
+        ("independent_share", c_double),
+        *_members(c_void_p, "position proposal moved log_correction log_uniform walked squared_step"),
+    ]
+
+
+class AcceptArguments(ctypes.Structure):
+    _fields_ = [
+        ("batch", Batch),
+        *_members(c_int64, "position_bytes state_bytes"),
+        ("power", c_double),
+        *_members(c_void_p, "log_correction log_uniform walked squared_step"),
+        *_members(c_void_p, "current_position current_state current_log_prior current_log_likelihood"),
+        *_members(c_void_p, "position state log_prior log_likelihood statistics"),
+    ]
+
+
 class PathArguments(ctypes.Structure):
     _fields_ = [
         ("batch", Batch),

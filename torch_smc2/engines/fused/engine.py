@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.costs import Costs
-from torch_smc2.engines.fused import cost_model
+from torch_smc2.engines.fused import cost_model, metropolis
 from torch_smc2.engines.fused.arguments import PathArguments, PriorArguments
 from torch_smc2.engines.fused.backend import Job, Loader
 from torch_smc2.engines.fused.bootstrap import BootstrapFilter, filter_program
@@ -18,6 +18,7 @@ from torch_smc2.engines.fused.devices import costs_on, loader_for, speedup_on
 from torch_smc2.engines.fused.forward import ForwardFilter
 from torch_smc2.engines.fused.kalman import KalmanFilter
 from torch_smc2.engines.fused.launching import Launcher
+from torch_smc2.engines.metropolis import Proposal, Proposed, Scored
 from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved, Unavailable
 from torch_smc2.engines.tensor.langevin import run_langevin
 from torch_smc2.engines.tensor.noncentred import run_noncentred
@@ -27,7 +28,7 @@ from torch_smc2.randomness import Key
 
 logger = logging.getLogger("torch_smc2")
 
-_PRIOR_COST = 10.0
+_PRIOR_COST, _MOVE_COST = 10.0, 300e3
 
 
 class FusedEngine(Engine):
@@ -53,7 +54,9 @@ class FusedEngine(Engine):
         writers = [*(self.filters[name].writer for name in filters), *[path_program] * densities]
         for writer in writers:
             self.launcher.program(writer)
-        self.launcher.compile(writers + [prior_program] * (priors and has_prior(self.model)))
+        self.launcher.compile(
+            writers + [prior_program] * (priors and has_prior(self.model)) + [metropolis.move_program] * priors
+        )
 
     @cached_property
     def cpu_costs(self) -> Costs:
@@ -70,6 +73,10 @@ class FusedEngine(Engine):
     def device_kind(self) -> str:
         return f"{super().device_kind}, as fast as {speedup_on(self.model.device, self.model.dtype)} cores"
 
+    @property
+    def move_cost(self) -> float:
+        return _MOVE_COST
+
     def constrain(self, position: Tensor) -> tuple[Tensor, Tensor]:
         if not has_prior(self.model):
             values, log_prior = self.model.parameters.constrain(position)
@@ -85,6 +92,12 @@ class FusedEngine(Engine):
         gradient = self.launcher.empty(*position.shape)
         self._run_prior({"position": position, "cotangent": cotangent}, {"gradient": gradient})
         return gradient
+
+    def propose(self, position: Tensor, proposal: Proposal, key: Key) -> Proposed:
+        return metropolis.propose(self.launcher, position, proposal, key)
+
+    def accept(self, current: Scored, candidate: Scored, proposed: Proposed, power: float) -> tuple[Scored, Tensor]:
+        return metropolis.accept(self.launcher, current, candidate, proposed, power)
 
     def density(self, position: Tensor, path: Tensor, temperature: float) -> Density:
         if has_prior(self.model):

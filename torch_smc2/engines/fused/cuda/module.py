@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.fused.arguments import (
+    AcceptArguments,
     FilterArguments,
     ForwardArguments,
     KalmanArguments,
     PathArguments,
     PriorArguments,
+    ProposeArguments,
 )
 from torch_smc2.engines.fused.backend import Job, Module
 from torch_smc2.engines.fused.cuda.bindings import CudaError
@@ -29,6 +31,7 @@ ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
     "forward.h": {"smc_forward": ForwardArguments},
     "kalman.h": {"smc_kalman": KalmanArguments},
     "prior.h": {"smc_prior": PriorArguments},
+    "move.h": {"smc_propose": ProposeArguments, "smc_accept": AcceptArguments},
     "path.h": {"smc_path": PathArguments},
     "noncentred.h": {"smc_noncentred": PathArguments},
 }
@@ -37,6 +40,7 @@ TEAMS = {
     "forward.h": (1,),
     "kalman.h": (1,),
     "prior.h": (1,),
+    "move.h": (1, 32),
     "path.h": (8, 32),
     "noncentred.h": (1,),
 }

@@ -83,6 +83,27 @@ struct PriorArguments {
   Scalar* gradient;
 };
 
+struct ProposeArguments {
+  Batch batch;
+  Count dimension, first_rows, first_components, second_components;
+  double independent_share;
+  const Scalar* position;
+  const Scalar* proposal;  // the walk's root, the whitener, then the components of two mixtures
+  Scalar* moved;
+  double *log_correction, *log_uniform, *walked, *squared_step;
+};
+
+struct AcceptArguments {
+  Batch batch;
+  Count position_bytes, state_bytes;  // of one row
+  double power;
+  const double *log_correction, *log_uniform, *walked, *squared_step;
+  const void *current_position, *current_state;
+  const double *current_log_prior, *current_log_likelihood;
+  void *position, *state;
+  double *log_prior, *log_likelihood, *statistics;
+};
+
 struct PathArguments {
   Batch batch;
   Count length, blocks, steps;

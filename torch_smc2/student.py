@@ -18,6 +18,7 @@ class StudentMixture(NamedTuple):
     Attributes:
         roots: A component's scale matrix is `root @ root.T`.
         whiteners: The inverses of the roots.
+        freedoms: Each component's degrees of freedom.
         log_heights: Each component's log-density at its centre, its share included.
     """
 
@@ -25,14 +26,17 @@ class StudentMixture(NamedTuple):
     centres: Tensor
     roots: Tensor
     whiteners: Tensor
+    freedoms: Tensor
     log_heights: Tensor
 
     @classmethod
-    def of(cls, shares: Tensor, centres: Tensor, roots: Tensor, whiteners: Tensor) -> "StudentMixture":
-        freedom, dimension = DEGREES_OF_FREEDOM, centres.shape[1]
-        constant = math.lgamma((freedom + dimension) / 2) - math.lgamma(freedom / 2)
-        constant -= dimension / 2 * math.log(freedom * math.pi)
-        return cls(shares, centres, roots, whiteners, shares.log() + constant - roots.slogdet().logabsdet)
+    def of(
+        cls, shares: Tensor, centres: Tensor, roots: Tensor, whiteners: Tensor, freedoms: Tensor | None = None
+    ) -> "StudentMixture":
+        freedoms = torch.full_like(shares, DEGREES_OF_FREEDOM) if freedoms is None else freedoms
+        half = centres.shape[1] / 2
+        constant = (freedoms / 2 + half).lgamma() - (freedoms / 2).lgamma() - half * (freedoms * math.pi).log()
+        return cls(shares, centres, roots, whiteners, freedoms, shares.log() + constant - roots.slogdet().logabsdet)
 
     def to(self, device: torch.device) -> "StudentMixture":
         return StudentMixture(*(tensor.to(device) for tensor in self))
@@ -40,14 +44,17 @@ class StudentMixture(NamedTuple):
     @one_thread()
     def draw(self, count: int, key: Key) -> Tensor:
         dimension, device = self.centres.shape[1], self.centres.device
-        noise = key.child(0).normal(dimension + DEGREES_OF_FREEDOM, count, device=device)
-        standard = noise[:dimension] * noise[dimension:].square().mean(0).rsqrt()
         chosen = torch.searchsorted(self.shares.cumsum(0)[:-1], key.child(1).uniform(count, device=device))
+        with key.child(2).seeded(device):
+            half = self.freedoms[chosen] / 2
+            precision = torch.distributions.Gamma(half, half, validate_args=False).sample()
+        standard = key.child(0).normal(dimension, count, device=device) * precision.rsqrt()
         from_each = self.centres[..., None] + self.roots @ standard
         return from_each.gather(0, chosen.expand(1, dimension, count))[0].T
 
     @one_thread()
     def log_density(self, position: Tensor) -> Tensor:
         distances = (self.whiteners @ (position.T.contiguous() - self.centres[..., None])).square().sum(1)
-        power = (DEGREES_OF_FREEDOM + position.shape[1]) / 2
-        return (self.log_heights[:, None] - power * (1 + distances / DEGREES_OF_FREEDOM).log()).logsumexp(0)
+        freedoms = self.freedoms[:, None]
+        powers = (freedoms + position.shape[1]) / 2
+        return (self.log_heights[:, None] - powers * (1 + distances / freedoms).log()).logsumexp(0)

@@ -1,0 +1,73 @@
+"""The compiled ends of a Metropolis-Hastings move, `include/move.h`. One build serves every model."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_smc2.engines.fused.arguments import AcceptArguments, ProposeArguments
+from torch_smc2.engines.fused.backend import Job
+from torch_smc2.engines.fused.launching import Launcher
+from torch_smc2.engines.fused.programs import Program
+from torch_smc2.engines.metropolis import MoveStatistics, Proposal, Proposed, Scored
+from torch_smc2.model.prepared import PreparedModel
+from torch_smc2.randomness import Key
+from torch_smc2.student import StudentMixture
+
+# Nominal nanoseconds for each particle: of either entry point, and of each entry of the proposal's table.
+_PARTICLE_COST, _ENTRY_COST = 20.0, 0.1
+
+
+def move_program(model: PreparedModel, partial_gaps: bool) -> Program:
+    return Program("move.h", "", torch.empty(0, device=model.device), {})
+
+
+def propose(launcher: Launcher, position: Tensor, proposal: Proposal, key: Key) -> Proposed:
+    (count, dimension), place = position.shape, (position.device, position.dtype)
+    if place not in proposal.uploads:
+        parts = [proposal.walk, proposal.whitener, *(_packed(source) for _, source in proposal.independent)]
+        proposal.uploads[place] = torch.cat([part.flatten() for part in parts]).to(*place)
+    table = proposal.uploads[place]
+    sizes = [(rows, len(source.shares)) for rows, source in proposal.independent] + [(0, 0)] * 2
+    arguments = ProposeArguments(
+        dimension=dimension,
+        first_rows=sizes[0][0],
+        first_components=sizes[0][1],
+        second_components=sizes[1][1],
+        independent_share=proposal.independent_share,
+    )
+    proposed = Proposed(launcher.empty(count, dimension), *launcher.empty(4, count, dtype=torch.float64))
+    outputs = dict(zip(("moved", *Proposed._fields[1:]), proposed))
+    job = Job("smc_propose", arguments, count, 1, count * (_PARTICLE_COST + _ENTRY_COST * len(table)))
+    launcher.run(move_program, job, key, 4 * dimension, {"position": position, "proposal": table}, outputs)
+    return proposed
+
+
+def accept(
+    launcher: Launcher, current: Scored, candidate: Scored, proposed: Proposed, power: float
+) -> tuple[Scored, Tensor]:
+    count = len(current.position)
+    candidate = Scored(*(rows.contiguous() for rows in candidate))
+    current = Scored(*(old.to(new.dtype).contiguous() for old, new in zip(current, candidate)))
+    assert all(old.shape == new.shape for old, new in zip(current, candidate))
+    position_bytes, state_bytes = (
+        math.prod(rows.shape[1:]) * rows.element_size() for rows in (candidate.position, candidate.state)
+    )
+    statistics = launcher.empty(count, len(MoveStatistics._fields), dtype=torch.float64)
+    tensors = {
+        **proposed._asdict(),
+        **candidate._asdict(),
+        **{f"current_{name}": rows for name, rows in current._asdict().items()},
+        "statistics": statistics,
+    }
+    arguments = AcceptArguments(position_bytes=position_bytes, state_bytes=state_bytes, power=power)
+    job = Job("smc_accept", arguments, count, state_bytes // 4, count * (_PARTICLE_COST + _ENTRY_COST * state_bytes))
+    launcher.run(move_program, job, Key(0), 0, {}, tensors)
+    return candidate, statistics
+
+
+def _packed(mixture: StudentMixture) -> Tensor:
+    """Lay out a row for each component, as `Component` reads it."""
+    shares_before = torch.cat([mixture.shares.new_zeros(1), mixture.shares.cumsum(0)[:-1]])
+    scalars = torch.stack([shares_before, mixture.log_heights, mixture.freedoms], -1)
+    return torch.cat([scalars, mixture.centres, mixture.roots.flatten(1), mixture.whiteners.flatten(1)], -1)
