@@ -1,5 +1,6 @@
 """Exact Bayesian inference for state space models in PyTorch and Pyro."""
 
+from torch_smc2.data import Panel
 from torch_smc2.description import Description, describe
 from torch_smc2.distributions import EulerMultinomial
 from torch_smc2.errors import CheckpointError, CollapseError, DataError, ModelError, SMC2Error, SMC2Warning
@@ -7,6 +8,7 @@ from torch_smc2.kernels import PMMH, Hamiltonian, ParticleGibbs
 from torch_smc2.likelihood import FilterResult, log_likelihood, particle_filter
 from torch_smc2.mcmc import ParticleMCMC
 from torch_smc2.model.base import StateSpaceModel
+from torch_smc2.model.per_unit import PerUnit
 from torch_smc2.model.step import Step
 from torch_smc2.results.posterior import Posterior
 from torch_smc2.results.stage import Stage
@@ -27,8 +29,10 @@ __all__ = [
     "FilterResult",
     "Hamiltonian",
     "ModelError",
+    "Panel",
     "ParticleGibbs",
     "ParticleMCMC",
+    "PerUnit",
     "Posterior",
     "SMC2Error",
     "SMC2Warning",

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torch_smc2.data import read_data
+from torch_smc2.data import read_observed
 from torch_smc2.engines.choice import FILTERS, why_not_filter
 from torch_smc2.model.base import StateSpaceModel, check_model
 from torch_smc2.model.cache import prepare_again
@@ -66,7 +66,7 @@ def describe(model: StateSpaceModel, y: Any, covariates: Any = None, *, times: A
     """
     check_model(model)
     with isolated():
-        spec = prepare_again(model, read_data(y, covariates, times))[0].spec
+        spec = prepare_again(model, read_observed(y, covariates, times))[0].spec
         reasons = {name: why_not_filter(name, spec) for name in FILTERS} | {
             _GIBBS: spec.why_not(Capability.DRAW_DENSITY)
         }

@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
-from torch_smc2.data import read_data
+from torch_smc2.data import read_observed
 from torch_smc2.engines.choice import ENGINES, EXACT_FILTERS, FILTERS, choose_filter, open_engine
 from torch_smc2.engines.gradients import Likelihood
 from torch_smc2.engines.memory import check_memory, filter_bytes
-from torch_smc2.engines.protocol import Engine, FilterPlan
+from torch_smc2.engines.protocol import Engine, Filtered, FilterPlan
 from torch_smc2.errors import warn
-from torch_smc2.model.base import StateSpaceModel, check_model
+from torch_smc2.model.base import InForward, StateSpaceModel, check_model
 from torch_smc2.model.cache import prepare_again
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.placement import DeviceLike, check_device, check_dtype
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.series import Series
+from torch_smc2.panels.likelihood import by_unit, filter_units
 from torch_smc2.randomness import Key
 from torch_smc2.settings import check_choice, check_count
 
@@ -27,6 +29,8 @@ from torch_smc2.settings import check_choice, check_count
 @dataclass(frozen=True)
 class FilterResult:
     """The results of `particle_filter`. The members for each step are `None` without `per_step`.
+
+    For a panel, `log_likelihood` is `(P, units)`, and each member for the steps is a dict by the units' labels.
 
     Attributes:
         engine: `"fused"` or `"tensor"`.
@@ -40,8 +44,8 @@ class FilterResult:
 
     engine: str
     log_likelihood: Tensor
-    log_predictive: Tensor | None = None
-    ess: Tensor | None = None
+    log_predictive: Any = None
+    ess: Any = None
     filtered_mean: Any = None
     filtered_std: Any = None
     filter: str = "bootstrap"
@@ -66,9 +70,9 @@ def particle_filter(
 
     Args:
         model: The model. The bootstrap filter uses its `proposal`, if it has one.
-        y: The observations, with time on axis 0.
+        y: The observations, with time on axis 0; or a `Panel`.
         parameters: Each parameter's values on the natural scale, `(P, *event)`. `{}`, for a model with none, is
-            one filter.
+            one filter. On a panel, those of a `PerUnit` parameter are `(P, units, *event)` or `(units, *event)`.
         num_state_particles: The size of each filter.
         covariates: One row for each observation.
         times: The time of each row, as numbers or dates.
@@ -94,24 +98,35 @@ def particle_filter(
     key = Key.from_seed(seed)
     with isolated():
         prepared, series = prepare_again(
-            model, read_data(y, covariates, times), check_dtype(dtype), check_device(device)
+            model, read_observed(y, covariates, times), check_dtype(dtype), check_device(device)
         )
-        values = prepared.parameters.read_all(parameters)
-        count = len(values)
+        values, _ = _read_values(prepared, series, parameters)
+        count = values.shape[-2]
         state, name = prepared.spec.state, choose_filter(filter, prepared.spec)
         kept = per_step * count * len(series) * (16 + 24 * state.size)
         check_memory(filter_bytes(prepared, count, size) + kept, prepared.device, "num_state_particles")
 
         chosen = open_engine(engine, prepared, series, [name], densities=False, priors=False)
-        plan = FilterPlan(size, len(series), increments=per_step, summaries=per_step)
-        filtered = chosen.filter(name).run(values, plan, key)
-        mean = None if filtered.mean is None else state.split(filtered.mean)
-        std = None if filtered.variance is None else state.split(filtered.variance.sqrt())
-    return FilterResult(chosen.name, filtered.log_likelihood, filtered.increments, filtered.ess, mean, std, name)
+
+        def run(engine: Engine, values: Tensor, key: Key) -> Filtered:
+            plan = FilterPlan(size, len(engine.series), increments=per_step, summaries=per_step)
+            return engine.filter(name).run(values, plan, key)
+
+        def steps_of(filtered: Filtered) -> tuple[Any, ...]:
+            mean = None if filtered.mean is None else state.split(filtered.mean)
+            std = None if filtered.variance is None else state.split(filtered.variance.sqrt())
+            return filtered.increments, filtered.ess, mean, std
+
+        if series.units is None:
+            filtered = run(chosen, values, key)
+            return FilterResult(chosen.name, filtered.log_likelihood, *steps_of(filtered), filter=name)  # type: ignore[misc]
+        units = filter_units(chosen, values, key, run)
+        steps = [dict(zip(series.units, column)) for column in zip(*map(steps_of, units))] if per_step else []
+        return FilterResult(chosen.name, torch.stack([unit.log_likelihood for unit in units], 1), *steps, filter=name)  # type: ignore[arg-type, misc]
 
 
 def log_likelihood(
-    model: StateSpaceModel,
+    model: StateSpaceModel | DistributedDataParallel,
     y: Any,
     parameters: Mapping[str, Any] | None = None,
     *,
@@ -129,7 +144,8 @@ def log_likelihood(
     With an exact filter, value and gradient are exact. Otherwise the value's exponential is unbiased, and the
     gradient's bias vanishes as the state particles grow. Weights that only a `proposal` uses get the gradient that fits
     it to the posterior (Gu, Ghahramani and Turner 2015). The model is checked and compiled at the first call, and again
-    only if something other than the values of its weights changes.
+    only if something other than the values of its weights changes. It may be wrapped in `DistributedDataParallel`,
+    which then averages the gradients over the ranks.
 
     Args:
         parameters: Each parameter's values on the natural scale, `(*event)` or `(P, *event)`.
@@ -138,7 +154,7 @@ def log_likelihood(
         model: As for `particle_filter`, as are the other arguments.
 
     Returns:
-        In float64: a scalar, or `(P,)` if some values have that axis.
+        In float64: a scalar, or `(P,)` if some values have that axis. A panel adds a last axis of units.
 
     Raises:
         ModelError: If the model fails its check, does not allow that filter, or has no gradient.
@@ -151,6 +167,11 @@ def log_likelihood(
         >>> bool(sd.grad < 0)
         True
     """
+    if isinstance(model, DistributedDataParallel):
+        check_model(model.module)
+        settings: Any = {"covariates": covariates, "times": times, "filter": filter, "engine": engine, "seed": seed}
+        settings |= {"num_state_particles": num_state_particles, "device": device, "dtype": dtype}
+        return model(InForward(lambda inner: log_likelihood(inner, y, parameters, **settings)))
     check_model(model)
     check_choice("engine", engine, *ENGINES)
     check_choice("filter", filter, "auto", *FILTERS)
@@ -159,20 +180,33 @@ def log_likelihood(
     if with_gradient and any(getattr(data, "requires_grad", False) for data in (y, covariates)):
         warn("log_likelihood has no gradient in y or the covariates. Compute what is to be trained inside the model.")
     with isolated():
-        data = read_data(y, covariates, times)
+        data = read_observed(y, covariates, times)
         prepared, series = prepare_again(model, data, check_dtype(dtype), check_device(device), live=True)
         name = choose_filter(filter, prepared.spec)
-        chosen, size = _engine_again(engine, prepared, series, name), size or _automatic_size(name, len(series))
+        longest = max(map(len, series.parts))
+        chosen, size = _engine_again(engine, prepared, series, name), size or _automatic_size(name, longest)
         if name not in EXACT_FILTERS:
             check_memory(
-                filter_bytes(prepared, 1, size, len(series) * with_gradient), prepared.device, "num_state_particles"
+                filter_bytes(prepared, 1, size, longest * with_gradient), prepared.device, "num_state_particles"
             )
         # An exact likelihood leaves torch's generator alone.
         key = Key.from_seed(0 if name in EXACT_FILTERS and seed is None and not prepared.tracer.weights else seed)
         with torch.set_grad_enabled(with_gradient):
-            result = Likelihood(model, chosen, name, prepared.parameters.read_all(given), size).compute(key)
-            is_batch = any(np.ndim(given[name]) > len(site.shape) for name, site in prepared.spec.parameters.items())
+            values, is_batch = _read_values(prepared, series, given)
+
+            def compute(engine: Engine, values: Tensor, key: Key) -> Tensor:
+                return Likelihood(model, engine, name, values, size).compute(key)
+
+            result = compute(chosen, values, key) if series.units is None else by_unit(chosen, values, key, compute)
             return result if is_batch else result[0]
+
+
+def _read_values(model: PreparedModel, series: Series, given: Mapping[str, Any]) -> tuple[Tensor, bool]:
+    """Flatten a user's values to `(P, num_values)`, or `(units, P, num_values)`. Also say whether they had a P."""
+    if series.units is not None:
+        return model.hierarchy.read_all(given, len(series.units))
+    values = model.parameters.read_all(given)
+    return values, any(np.ndim(given[name]) > len(site.shape) for name, site in model.spec.parameters.items())
 
 
 def _engine_again(engine: str, model: PreparedModel, series: Series, filter: str) -> Engine:

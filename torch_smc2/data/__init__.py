@@ -1,6 +1,6 @@
 """Turn the user's observations, covariates and times into checked tensors."""
 
-from torch_smc2.data.panel import Panel
+from torch_smc2.data.panel import Panel, panel_without_observations, read_observed
 from torch_smc2.data.plain import PlainData, upgrade_plain
 from torch_smc2.data.plain_panel import PlainPanel
 from torch_smc2.data.precision import float32_problem
@@ -15,7 +15,9 @@ __all__ = [
     "PlainPanel",
     "Times",
     "float32_problem",
+    "panel_without_observations",
     "read_data",
+    "read_observed",
     "upgrade_plain",
     "without_observations",
 ]

@@ -9,10 +9,11 @@ import torch
 
 from torch_smc2.data.long_table import read_long_table
 from torch_smc2.data.plain_panel import PlainPanel, pack_series, unpack_series
+from torch_smc2.data.reading import read_data
 from torch_smc2.data.series import Data
 from torch_smc2.data.timeline import MIXED_UNITS, Remark
 from torch_smc2.data.times import Times
-from torch_smc2.data.units import Label, naming, read_units, without_series_names
+from torch_smc2.data.units import Label, blank_units, naming, read_units, without_series_names
 from torch_smc2.errors import DataError
 
 
@@ -159,6 +160,25 @@ class Panel:
     @classmethod
     def _from_plain(cls, plain: Mapping[str, Any]) -> "Panel":
         return cls._of(plain["units"], _with_one_clock(plain["units"], unpack_series(plain["groups"])))
+
+
+def read_observed(y: Any, covariates: Any = None, times: Any = None) -> Data | Panel:
+    """Take a panel as it is, and read anything else as one series.
+
+    Raises:
+        DataError: If the data cannot be read, or covariates or times are given beside a panel.
+    """
+    if not isinstance(y, Panel):
+        return read_data(y, covariates, times)
+    if covariates is not None or times is not None:
+        raise DataError("A Panel holds its units' covariates and times. Pass them to `Panel`, and not beside it.")
+    return y
+
+
+def panel_without_observations(units: Sequence[Any], length: int, covariates: Any, times: Any) -> Panel:
+    """Make the panel of a simulation, each unit as `without_observations` does."""
+    labels, series = blank_units(units, length, covariates, times)
+    return Panel._of(labels, _with_one_clock(labels, series))
 
 
 def _with_one_clock(units: Sequence[Label], series: Sequence[Data]) -> tuple[Data, ...]:

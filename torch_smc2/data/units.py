@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_smc2.data.reading import read_data
+from torch_smc2.data.reading import read_data, without_observations
 from torch_smc2.data.series import Data
 from torch_smc2.errors import DataError
 
@@ -66,6 +66,26 @@ def read_units(series: Any, covariates: Any, times: Any) -> tuple[tuple[Label, .
         with naming(label):
             _check_shapes(data, read[0], units[0])
     return units, read
+
+
+def blank_units(units: Sequence[Any], length: int, covariates: Any, times: Any) -> tuple[list[Label], list[Data]]:
+    """Make units with no observations. Covariates and times that are not in a dict follow the order of `units`."""
+    labels = [plain_label(label, f"unit {index}") for index, label in enumerate(units)]
+    if not labels or len(set(labels)) < len(labels):
+        raise DataError(f"units must be a number, or a list of labels that all differ, not {list(units)!r}.")
+    known, timed = (for_each_unit(labels, *given) for given in ((covariates, "covariates"), (times, "times")))
+    read = []
+    for label in labels:
+        with naming(label):
+            read.append(without_observations(length, known.get(label), timed.get(label)))
+    return labels, _drop_unit_names(labels, read)
+
+
+def for_each_unit(labels: Sequence[Label], source: Any, name: str) -> dict[Label, Any]:
+    """Find each unit's entry in a dict by label, or in a list or array in the order of `labels`."""
+    if source is None or isinstance(source, Mapping):
+        return _beside(dict.fromkeys(labels), source, name)
+    return dict(zip(labels, _beside(dict.fromkeys(range(len(labels))), source, name).values()))
 
 
 def without_series_names(data: Data, *, y: bool, covariates: bool) -> Data:

@@ -25,6 +25,7 @@ from torch_smc2.model.binding import BoundModel
 from torch_smc2.model.discovery import family_name
 from torch_smc2.model.frozen import FrozenModel
 from torch_smc2.model.path_density import observation_log_density, proposal_log_density, replay_path, state_log_density
+from torch_smc2.model.series import Series
 from torch_smc2.model.signature import STATE_METHODS
 from torch_smc2.model.spec import STATE_DENSITY, Capability
 from torch_smc2.model.tracing import calls
@@ -54,7 +55,8 @@ class Likelihood:
         uses_paths = trains_proposal or (
             differentiates and not runner.exact and prepared.spec.can(Capability.DRAW_DENSITY)
         )
-        copies = 1 if runner.exact else -(-_LEAST_FILTERS // len(self.values))
+        units = self.engine.series.depth if self.engine.name == "fused" else 1  # a vector holds one unit's filters
+        copies = 1 if runner.exact else -(-_LEAST_FILTERS * units // len(self.values))
         path: Any = ("backward" if self.filter == "bootstrap" else "traced") if uses_paths else None
         plan = FilterPlan(
             self.num_particles, len(self.engine.series), path=path, gradient=differentiates and runner.exact
@@ -91,7 +93,7 @@ class Likelihood:
         samplers = {method: self._pathwise(method) for method in STATE_METHODS if self._needs_pathwise(method)}
         with key.seeded(self.values.device):
             batch = len(self.values), max(self.num_particles, _LEAST_PARTICLES)
-            return differentiable_log_likelihood(self._bind(self.values), self.engine.series, batch, samplers)
+            return differentiable_log_likelihood(self._bind(self.values), self._series(), batch, samplers)
 
     def _log_joint(self, bound: BoundModel, path: Tensor, series: Any, at_once: bool) -> Tensor:
         if self.engine.model.spec.can(*STATE_DENSITY):
@@ -108,9 +110,12 @@ class Likelihood:
             return total
         at_once = self.engine.model.spec.can(Capability.BATCHED_TIME)
         terms = density(
-            self._bind(self.values[rows]), path[rows * shares.shape[1] + copies], self.engine.series, at_once
+            self._bind(self.values[rows]), path[rows * shares.shape[1] + copies], self._series(rows), at_once
         )
         return total.index_add(0, rows, shares[rows, copies] * terms)
+
+    def _series(self, rows: Tensor | None = None) -> Series:
+        return self.engine.series.for_filters(len(self.values), rows)
 
     def _bind(self, values: Tensor) -> BoundModel:
         prepared = self.engine.model
@@ -164,7 +169,7 @@ class Likelihood:
 
     def _pathwise(self, method: str) -> Sampler:
         """Differentiate through the graph of such a sampler, whose own draws may well drop their gradient."""
-        prepared, series, values = self.engine.model, self.engine.series, self._with_weights[:, None]
+        prepared, series, values = self.engine.model, self._series(), self._with_weights[:, None]
         if reason := prepared.spec.why_not(Capability.GUIDED):
             raise ModelError(
                 f"log_likelihood has no gradient through sample_{method}, which must be smooth in Gaussian noise: "
@@ -175,7 +180,11 @@ class Likelihood:
         rows, batch = prepared.tracer.rows.pack(series), (len(values), max(self.num_particles, _LEAST_PARTICLES))
 
         def sample(previous: Tensor | None, t: int, substep: int) -> Tensor:
-            sources = {"values": values, "row": rows[t], "substep": rows.new_full((1,), substep)}
+            sources = {
+                "values": values,
+                "row": series.by_filter(rows, t)[:, None],
+                "substep": rows.new_full((1,), substep),
+            }
             sources |= {} if previous is None else {"previous": previous.reshape(*batch, -1)}
             x = interpreter.stacked(batch, lambda *_: torch.randn(batch, device=rows.device), **sources)
             return x.reshape(*batch, *prepared.spec.state.shape)

@@ -224,6 +224,16 @@ class Engine(ABC):
     def noncentred(self, position: Tensor, path: Tensor, plan: LangevinPlan, key: Key) -> tuple[Moved, Tensor]:
         """Update positions and paths together, by a random walk with the plan's one scale, holding the noise fixed."""
 
+    @abstractmethod
+    def convert_path(
+        self, position: Tensor, held: Tensor, *, to_noise: bool, keep: bool = True
+    ) -> tuple[Tensor, Tensor | None]:
+        """Turn paths into their noise, as `noncentred` holds it, or noise into paths.
+
+        Returns:
+            Log p(position, noise, y) in float64 and, with `keep`, the other form.
+        """
+
     def compile_noncentred(self) -> bool:
         """Make `noncentred` fast, and say whether that could be done. Otherwise it costs as much as many filters."""
         return False

@@ -1,6 +1,7 @@
 """The class that users derive their models from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch_smc2.model.binding import as_distributions, draw_entries
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.layout import PLAIN, as_entries
 from torch_smc2.model.pyro_view.program import run_as_pyro_model
-from torch_smc2.model.simulation import simulate
+from torch_smc2.model.simulation import simulate, simulate_panel
 from torch_smc2.model.step import Step
 from torch_smc2.model.timing import Timing
 
@@ -25,6 +26,13 @@ _METHODS = frozenset(
         *("initial_log_prob", "transition_log_prob", "observation_log_prob"),
     }
 )
+
+
+@dataclass(frozen=True)
+class InForward:
+    """A function of the model that `forward` calls, for a wrapper that must see all work pass through there."""
+
+    function: Callable[["StateSpaceModel"], Any]
 
 
 class StateSpaceModel(PyroModule):
@@ -154,6 +162,7 @@ class StateSpaceModel(PyroModule):
         *,
         covariates: Any = None,
         times: Any = None,
+        units: int | Sequence[Any] | None = None,
         num_samples: int | None = None,
         seed: int | None = None,
     ) -> dict[str, Any]:
@@ -164,6 +173,9 @@ class StateSpaceModel(PyroModule):
             parameters: Values of shape `(*event)` or `(S, *event)`. The rest are drawn from the prior.
             covariates: One row for each step.
             times: The time of each row, as numbers or dates. By default the rows are counted.
+            units: Makes each data set a panel, of this many units or of those with these labels. Covariates and times
+                are then laid out as for `Panel`. `PerUnit` parameters, `"x"` and `"y"` gain an axis of units after S,
+                so `Panel(draws["y"][0])` is the first.
             num_samples: S. It defaults to that of the parameters, else 1.
             seed: Makes the draws repeat. With `None` it is drawn from torch's global generator.
 
@@ -174,7 +186,10 @@ class StateSpaceModel(PyroModule):
             ModelError: If the model fails its check.
             DataError: If the covariates or times do not fit it.
         """
-        return simulate(self, length, {} if parameters is None else parameters, covariates, times, num_samples, seed)
+        given = {} if parameters is None else parameters
+        if units is not None:
+            return simulate_panel(self, length, given, covariates, times, units, num_samples, seed)
+        return simulate(self, length, given, covariates, times, num_samples, seed)
 
     def forward(self, y: Any = None, covariates: Any = None, *, length: int | None = None, times: Any = None) -> Any:
         """Run as an ordinary Pyro model, with a site for each parameter, `"x"` for the whole path and `"y"`.
@@ -185,7 +200,7 @@ class StateSpaceModel(PyroModule):
         Returns:
             The value of `"y"`.
         """
-        return run_as_pyro_model(self, y, covariates, times, length)
+        return y.function(self) if isinstance(y, InForward) else run_as_pyro_model(self, y, covariates, times, length)
 
 
 def _batch_of(x: Any, step: Step) -> tuple[int, ...]:

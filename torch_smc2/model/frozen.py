@@ -17,6 +17,7 @@ from torch_smc2.errors import ModelError
 from torch_smc2.model.copying import copy_module
 from torch_smc2.model.environment import Placement, unvalidated
 from torch_smc2.model.members import declared_priors, walk
+from torch_smc2.model.per_unit import is_per_unit
 
 
 @dataclass
@@ -63,6 +64,9 @@ class FrozenModel:
     def names(self) -> list[str]:
         """The parameters, inferred and derived, in the order of their declaration."""
         return list(self._priors)
+
+    def is_per_unit(self, name: str) -> bool:
+        return is_per_unit(self._priors[name][1])
 
     def place(self, tensor: Tensor, copy: bool = False) -> Tensor:
         return tensor.to(self.device, self.dtype if tensor.is_floating_point() else tensor.dtype, copy=copy)

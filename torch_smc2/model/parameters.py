@@ -115,7 +115,7 @@ class Parameters:
             raise ValueError(f"parameters must be a dict of values by name, not {type(given).__name__}.")
         if unknown := [name for name in given if name not in self.model.names]:
             raise ValueError(f"The model has no parameter `{unknown[0]}` to infer. It has {list(self.sites)}.")
-        values = {name: self._as_tensor(given[name]) for name in self.sites if name in given}
+        values = {name: self.as_tensor(given[name]) for name in self.sites if name in given}
         for name, value in values.items():
             shape = self.sites[name].shape
             if value.shape != shape:
@@ -131,11 +131,14 @@ class Parameters:
     def read_all(self, given: Mapping[str, Any]) -> Tensor:
         """Check a user's values of every parameter, and flatten them to `(P, num_values)`."""
         values, count = self.read_values(given)
+        self.check_complete(values)
+        return self.flatten(values, (count,))
+
+    def check_complete(self, values: Values) -> None:
         if missing := [name for name in self.sites if name not in values]:
             raise ValueError(
                 f"parameters has no values for `{missing[0]}`. Give every parameter, or fix it by assignment."
             )
-        return self.flatten(values, (count,))
 
     def coordinates(self, names: set[str]) -> tuple[int, ...]:
         """Where the parameters called `names` lie in a position."""
@@ -151,7 +154,7 @@ class Parameters:
         assert isinstance(prior, Distribution)
         return prior
 
-    def _as_tensor(self, value: Any) -> Tensor:
+    def as_tensor(self, value: Any) -> Tensor:
         if isinstance(value, np.ndarray):
             value = value.copy()  # torch refuses reversed views
         return torch.as_tensor(value, dtype=self.model.dtype, device=self.model.device)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
 import torch
@@ -18,6 +18,7 @@ from torch_smc2.model.checks.methods import NAN_OBSERVATION
 from torch_smc2.model.discovery import Discovery, discover, two_rows_or_more
 from torch_smc2.model.examples import ExampleInputs, central_values
 from torch_smc2.model.frozen import FrozenModel
+from torch_smc2.model.hierarchy import Hierarchy
 from torch_smc2.model.inspection import inspect_model
 from torch_smc2.model.layout import Layout
 from torch_smc2.model.parameters import Parameters
@@ -78,6 +79,10 @@ class PreparedModel:
     @property
     def examples(self) -> ExampleInputs:
         return self.tracer.examples
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.parameters, self.examples.values)
 
     def bind(self, values: Tensor) -> BoundModel:
         """The model at flat values `(P, num_values)`."""
@@ -212,8 +217,11 @@ def _select(data: Any, observation: Layout, covariate_columns: Any) -> Any:
     return data.select(columns, covariate_columns).with_event_shape(observation.shape)
 
 
-def _with_observations(parameters: Parameters, discovery: Discovery, data: Data) -> Data:
+def _with_observations(parameters: Parameters, discovery: Discovery, data: Any) -> Any:
     """`data` with one draw of the model's own in every row, so that its densities can be checked."""
+    if isinstance(data, Panel):
+        first = _with_observations(parameters, discovery, parts_of(data)[0])
+        return Panel._of(data.units, [replace(part, y=first.y, y_columns=first.y_columns) for part in parts_of(data)])
     signature, (values, x) = discovery
     blank = replace(data, y=data.y.new_zeros(len(data), *signature.observation.shape))
     step = Series(blank, signature.observation, signature.timing, parameters.model.device).at(0)[1]

@@ -37,7 +37,10 @@ class Series:
         raw_y: On the host, `(rows, columns)` with NaN where missing.
         present: On the host, whether anything is scored at each row.
         has_partial_gaps: Whether some row is scored only in part.
+        depth: How many units run side by side: see `Stack`.
     """
+
+    depth = 1
 
     def __init__(self, data: Data | Panel, observation: Layout, timing: Timing, device: torch.device) -> None:
         self.data, self.observation, self.timing = data, observation, timing
@@ -86,6 +89,19 @@ class Series:
     def at(self, row: int) -> tuple[Tensor, Step]:
         return self.over(slice(row, row + 1))
 
+    @property
+    def joined(self) -> "Series":
+        """All the rows that a batch of filters reads, end to end."""
+        return self
+
+    def for_filters(self, count: int, rows: Tensor | None = None) -> "Series":
+        """The data that a batch of `count` filters sees, or its `rows`. Only in a `Stack` do they differ."""
+        return self
+
+    def by_filter(self, values: Tensor, rows: int | slice | Tensor) -> Tensor:
+        """Take `rows` of something with an entry for each joined row, with a leading axis for the filters."""
+        return values[rows][None]
+
     def place(self, where: int | np.ndarray) -> str:
         """Name a row, or the first entry that a mask like `raw_y` marks, for a message."""
         row, *column = np.argwhere(where)[0].tolist() if isinstance(where, np.ndarray) else [int(where)]
@@ -99,8 +115,10 @@ class Series:
         return [values for values in self._fields.values() if values is not None]
 
     def part(self, index: int) -> "Series":
-        """One of the joined series by itself."""
-        return Series(self.parts[index], self.observation, self.timing, self.device)
+        """One of the joined series by itself. It runs the same programs as the whole."""
+        part = Series(self.parts[index], self.observation, self.timing, self.device)
+        part.has_partial_gaps = self.has_partial_gaps
+        return part
 
     @cached_property
     def present_rows(self) -> Tensor:
@@ -150,7 +168,7 @@ class Series:
             case "observed":
                 return self._observed.reshape(shape)
             case "mask":  # spares the densities of a complete series their masking
-                return self._observed.reshape(shape) if self.has_partial_gaps else None
+                return self._observed.reshape(shape) if self._partial.any() else None
             case "previous_y":
                 last_seen = np.roll(np.maximum.accumulate(np.where(self._observed, rows, -1)), 1, 0)
                 within = (last_seen >= rows - self._t[:, None]) & (last_seen < rows)

@@ -23,6 +23,7 @@ class Batch(ctypes.Structure):
         *_members(c_void_p, "table rows scratch"),
         ("scratch_size", c_int64),
         ("control", c_void_p),
+        *_members(c_int64, "unit_filters unit_size"),
     ]
 
 
@@ -79,7 +80,7 @@ class AcceptArguments(ctypes.Structure):
 class PathArguments(ctypes.Structure):
     _fields_ = [
         ("batch", Batch),
-        *_members(c_int64, "length blocks steps"),
+        *_members(c_int64, "length blocks steps is_noise"),
         *_members(c_double, "temperature jitter"),
         *_members(c_void_p, "position path scales terms gradient moved acceptance moved_path"),
     ]

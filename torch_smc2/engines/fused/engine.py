@@ -21,7 +21,7 @@ from torch_smc2.engines.fused.launching import Launcher
 from torch_smc2.engines.metropolis import Proposal, Proposed, Scored
 from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved, Unavailable
 from torch_smc2.engines.tensor.langevin import run_langevin
-from torch_smc2.engines.tensor.noncentred import run_noncentred
+from torch_smc2.engines.tensor.noncentred import convert_path, run_noncentred
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.series import Series
 from torch_smc2.randomness import Key
@@ -47,7 +47,10 @@ class FusedEngine(Engine):
         self._has_densities = False
 
     def with_series(self, series: Series) -> "FusedEngine":
-        return FusedEngine(self.model, series, self.launcher.loader)
+        engine = FusedEngine(self.model, series, self.launcher.loader)
+        engine.launcher.share_modules(self.launcher)
+        engine._has_densities = self._has_densities
+        return engine
 
     def prepare(self, filters: Collection[str], *, densities: bool, priors: bool) -> None:
         self._has_densities = densities
@@ -127,6 +130,19 @@ class FusedEngine(Engine):
         inputs = {"position": position, "path": path, "scales": plan.scales}
         self.launcher.run(noncentred_program, job, key, 2 * length * self.model.spec.state.size, inputs, outputs)
         return moved, self.launcher.as_states(outputs["moved_path"])
+
+    def convert_path(
+        self, position: Tensor, held: Tensor, *, to_noise: bool, keep: bool = True
+    ) -> tuple[Tensor, Tensor | None]:
+        if not self.compile_noncentred():
+            return convert_path(self, position, held, to_noise)
+        (count, length), empty = held.shape[:2], self.launcher.empty
+        log_density, other = empty(count, dtype=torch.float64), empty(*held.shape) if keep else None
+        arguments = PathArguments(length=length, is_noise=not to_noise, temperature=1.0)
+        job = Job("smc_noncentred", arguments, count, 1, self.cpu_costs.noncentred(count, length, -1))
+        inputs, outputs = {"position": position, "path": held}, {"terms": log_density, "moved_path": other}
+        self.launcher.run(noncentred_program, job, Key(0), 2 * length * self.model.spec.state.size, inputs, outputs)
+        return log_density, other if other is None or to_noise else self.launcher.as_states(other)
 
     def compile_noncentred(self) -> bool:
         return self._has_noncentred

@@ -32,6 +32,11 @@ class Launcher:
         )
         self._modules: dict[Writer, Module] = {}
 
+    def share_modules(self, other: "Launcher") -> None:
+        """Use what the launcher of other data has loaded, if they need the same programs."""
+        if self._programs is other._programs:
+            self._modules = other._modules
+
     def program(self, writer: Writer) -> Program:
         """Write a program, or look it up.
 
@@ -78,6 +83,9 @@ class Launcher:
         arguments.batch = Batch(
             seed=key.value, table=table.data_ptr(), rows=self.rows.data_ptr(), scratch_size=scratch_size
         )
+        if self.series.depth > 1 and job.count % self.series.depth == 0:  # the prior reads no data, and takes any batch
+            arguments.batch.unit_filters = job.count // self.series.depth
+            arguments.batch.unit_size = self.rows.numel() // self.series.depth
         held = {name: tensor.to(*place).contiguous() for name, tensor in inputs.items() if tensor is not None}
         for name, tensor in {**held, **outputs}.items():
             if tensor is not None:
@@ -90,7 +98,7 @@ class Launcher:
 
     def empty_results(self, count: int, plan: FilterPlan, carry_size: int = 0) -> Filtered:
         """Allocate what `plan` asks of `count` filters. The path is in the fit's dtype: see `as_states`."""
-        assert 0 <= plan.start <= plan.reference_stop <= plan.stop <= len(self.rows)
+        assert 0 <= plan.start <= plan.reference_stop <= plan.stop <= len(self.series)
         steps, event = (count, plan.length), self.model.spec.state.shape
         return Filtered(
             self.empty(count, dtype=torch.float64),

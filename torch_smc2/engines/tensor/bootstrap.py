@@ -26,11 +26,13 @@ class BootstrapFilter(Filter):
         self.model, self.series, self.costs = engine.model, engine.series, engine.costs
 
     def run(self, values: Tensor, plan: FilterPlan, key: Key) -> Filtered:
-        def run_chunk(values: Tensor, plan: FilterPlan) -> Filtered:
-            return run_filters(self.model.bind(values), self.series, len(values), plan, self.model.spec)
+        def run_chunk(rows: Tensor, plan: FilterPlan) -> Filtered:
+            series = self.series.for_filters(len(values), rows)
+            return run_filters(self.model.bind(values[rows]), series, len(rows), plan, self.model.spec)
 
         kept_steps = max(plan.length, _SHORT_PLAN) if plan.path else _SHORT_PLAN
-        return run_in_chunks(run_chunk, values, plan, key, history_bytes(self.model, plan.num_particles, kept_steps))
+        index = torch.arange(len(values), device=values.device)
+        return run_in_chunks(run_chunk, index, plan, key, history_bytes(self.model, plan.num_particles, kept_steps))
 
     def cost(self, count: int, plan: FilterPlan) -> float:
         return self.costs.filter(count, plan.num_particles, plan.length, plan.path == "backward")

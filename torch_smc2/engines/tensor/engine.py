@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.costs import Costs
-from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved
+from torch_smc2.engines.protocol import Density, Engine, Filter, LangevinPlan, Moved
 from torch_smc2.engines.tensor.bootstrap import BootstrapFilter
 from torch_smc2.engines.tensor.chunking import chunks, concatenate
+from torch_smc2.engines.tensor.each_unit import EachUnit
 from torch_smc2.engines.tensor.forward import ForwardFilter
 from torch_smc2.engines.tensor.kalman import KalmanFilter
 from torch_smc2.engines.tensor.langevin import run_langevin
-from torch_smc2.engines.tensor.noncentred import run_noncentred
+from torch_smc2.engines.tensor.noncentred import convert_path, run_noncentred
 from torch_smc2.model.path_density import observation_log_density, state_log_density
+from torch_smc2.model.series import Series
 from torch_smc2.model.spec import Capability
 from torch_smc2.randomness import Key
 
@@ -31,6 +33,11 @@ class TensorEngine(Engine):
         "forward": ForwardFilter,
         "kalman": KalmanFilter,
     }
+
+    def filter(self, name: str = "bootstrap") -> Filter:
+        if self.series.depth > 1 and name != "bootstrap" and name not in self._filters:
+            self._filters[name] = EachUnit(self, name)
+        return super().filter(name)
 
     @property
     def costs(self) -> Costs:
@@ -52,7 +59,13 @@ class TensorEngine(Engine):
         width = self.model.spec.state.size + self.model.spec.observation.size
         bytes_each = _AUTOGRAD_COPIES * path.shape[1] * width * self.model.dtype.itemsize
         parts = chunks(len(position), bytes_each, self.model.device)
-        return concatenate([self._density(position[rows], path[rows], temperature) for rows in parts])
+        index = torch.arange(len(position), device=position.device)
+        return concatenate(
+            [
+                self._density(position[rows], path[rows], self.series.for_filters(len(index), index[rows]), temperature)
+                for rows in parts
+            ]
+        )
 
     def langevin(self, position: Tensor, path: Tensor, plan: LangevinPlan, key: Key) -> Moved:
         return run_langevin(lambda point: self.density(point, path, plan.temperature), position, plan, key)
@@ -60,11 +73,16 @@ class TensorEngine(Engine):
     def noncentred(self, position: Tensor, path: Tensor, plan: LangevinPlan, key: Key) -> tuple[Moved, Tensor]:
         return run_noncentred(self, position, path, plan, key)
 
+    def convert_path(
+        self, position: Tensor, held: Tensor, *, to_noise: bool, keep: bool = True
+    ) -> tuple[Tensor, Tensor | None]:
+        return convert_path(self, position, held, to_noise)
+
     @torch.enable_grad()
-    def _density(self, position: Tensor, path: Tensor, temperature: float) -> Density:
+    def _density(self, position: Tensor, path: Tensor, series: Series, temperature: float) -> Density:
         position = position.detach().requires_grad_()
         values, prior = self.constrain(position)
-        arguments = self.model.bind(values), path, self.series, self.model.spec.can(Capability.BATCHED_TIME)
+        arguments = self.model.bind(values), path, series, self.model.spec.can(Capability.BATCHED_TIME)
         terms = prior, state_log_density(*arguments), observation_log_density(*arguments)
         density = Density(*terms, torch.zeros_like(position))
         total = density.total(temperature).sum()

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_smc2.engines.protocol import Engine, LangevinPlan, Moved
 from torch_smc2.engines.tensor.langevin import accept_probability
-from torch_smc2.model.binding import BoundModel
 from torch_smc2.model.path_density import observation_log_density, replay_path
 from torch_smc2.model.spec import Capability
 from torch_smc2.randomness import Key
@@ -20,10 +19,7 @@ def run_noncentred(
     engine: Engine, position: Tensor, path: Tensor, plan: LangevinPlan, key: Key
 ) -> tuple[Moved, Tensor]:
     count, device = len(position), position.device
-    values, log_prior = engine.constrain(position)
-    bound = engine.model.bind(values)
-    noise, log_noise = replay_path(bound, path, engine.series, to_noise=True)
-    log_target = log_prior + log_noise + _log_likelihood(engine, bound, path, plan.temperature)
+    log_target, noise = convert_path(engine, position, path, True, plan.temperature)
 
     acceptance = torch.zeros(count, 1, dtype=torch.float64, device=device)
     for step_key in key.split(plan.steps):
@@ -31,10 +27,7 @@ def run_noncentred(
         size = torch.exp(-plan.jitter * size_key.uniform(count, 1, device=device))
         jump = size * noise_key.normal(*position.shape, device=device) @ plan.scales[0].T
         proposed = (position + jump).to(position.dtype)
-        values, log_prior = engine.constrain(proposed)
-        bound = engine.model.bind(values)
-        new_path, log_noise = replay_path(bound, noise, engine.series, from_noise=True)
-        new_log_target = log_prior + log_noise + _log_likelihood(engine, bound, new_path, plan.temperature)
+        new_log_target, new_path = convert_path(engine, proposed, noise, False, plan.temperature)
         accept_prob = accept_probability(new_log_target - log_target)
 
         accepted = accept_key.uniform(count, device=device) < accept_prob
@@ -45,6 +38,15 @@ def run_noncentred(
     return Moved(position, acceptance), path
 
 
-def _log_likelihood(engine: Engine, bound: BoundModel, path: Tensor, temperature: float) -> Tensor | float:
+def convert_path(
+    engine: Engine, position: Tensor, held: Tensor, to_noise: bool, temperature: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Do the work of `Engine.convert_path`."""
+    values, log_prior = engine.constrain(position)
+    bound, series = engine.model.bind(values), engine.series.for_filters(len(position))
+    other, log_noise = replay_path(bound, held, series, to_noise=to_noise, from_noise=not to_noise)
+    if not temperature:
+        return log_prior + log_noise, other
     at_once = engine.model.spec.can(Capability.BATCHED_TIME)
-    return temperature * observation_log_density(bound, path, engine.series, at_once) if temperature else 0.0
+    log_likelihood = observation_log_density(bound, held if to_noise else other, series, at_once)
+    return log_prior + log_noise + temperature * log_likelihood, other

@@ -33,4 +33,5 @@ class RowLayout:
 
     def pack(self, series: Series) -> Tensor:
         """The rows of `series`, `(rows, size)`."""
+        series = series.joined
         return torch.cat([series[field].reshape(len(series), -1).to(series.dtype) for field in self.starts], -1)

@@ -24,6 +24,8 @@ struct Batch {
   Scalar* scratch;
   Count scratch_size;  // Reals for each tile that is being worked on
   Control* control;    // on a CPU
+  // In a stack of units, each has so many filters in a row, and so many numbers of the data. Otherwise both are 0.
+  Count unit_filters, unit_size;
 };
 
 struct FilterArguments {
@@ -107,6 +109,7 @@ struct AcceptArguments {
 struct PathArguments {
   Batch batch;
   Count length, blocks, steps;
+  Count is_noise;  // whether `path` holds a path's noise
   double temperature, jitter;
   const Scalar* position;
   const Scalar* path;

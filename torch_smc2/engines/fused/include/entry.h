@@ -28,7 +28,7 @@ template <class Arguments, class Run> SMC_FN void run_tiles(const Arguments argu
   thread /= batch.control->threads_per_filter;
 #endif
   while (true) {
-    Count first = batch.first + Count(__atomic_fetch_add(&batch.control->next_tile, 1, __ATOMIC_RELAXED)) * kFilters;
+    Count first = first_of_tile(batch, __atomic_fetch_add(&batch.control->next_tile, 1, __ATOMIC_RELAXED));
     if (first >= batch.stop) break;
     Tile tile(batch, Team(0), first, thread);
     if (tile.cancelled()) break;

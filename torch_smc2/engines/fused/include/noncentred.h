@@ -21,7 +21,8 @@ template <class Model> class FollowedPath {
         path(tile.claim(length * kState)),
         noise(tile.claim(length * kState)),
         unused(tile.random(0)) {
-    for (Count i = 0; i < length * kState; ++i) path[i] = tile.load(arguments.path, length * kState, i);
+    Real* given = arguments.is_noise ? noise : path;
+    for (Count i = 0; i < length * kState; ++i) given[i] = tile.load(arguments.path, length * kState, i);
   }
 
   // The log-density of a position and the noise. With `measures` the noise is first read off the path; without, the
@@ -53,8 +54,8 @@ template <class Model> class FollowedPath {
     return total;
   }
 
-  SMC_FN void store(Scalar* tensor) const {
-    for (Count i = 0; i < length * kState; ++i) tile.store(tensor, length * kState, i, path[i]);
+  SMC_FN void store(Scalar* tensor, bool as_noise = false) const {
+    for (Count i = 0; i < length * kState; ++i) tile.store(tensor, length * kState, i, (as_noise ? noise : path)[i]);
   }
 
  private:
@@ -94,12 +95,17 @@ SMC_FN void run_noncentred(const PathArguments& arguments, Tile& tile) {
   for (int i = 0; i < kSize; ++i) proposed[i] = position[i] = tile.load(arguments.position, kSize, i);
   Wide log_target = {};
   Real acceptance = {};
-  Mask moved = splat_mask(false);
+  Mask moved = splat_mask(arguments.is_noise != 0);
 
   // Round 0 measures the noise, and the last writes the path at the final position. Those between score proposals.
   for (Count round = 0; !tile.cancelled(); ++round) {
-    bool last = round > arguments.steps;
-    Wide score = followed.score(proposed, round == 0, splat_mask(last) & moved);
+    bool last = round > arguments.steps || arguments.is_noise;
+    Wide score = followed.score(proposed, round == 0 && !arguments.is_noise, splat_mask(last) & moved);
+    if (arguments.terms) {  // only the one conversion between path and noise is wanted
+      tile.store(arguments.terms, 1, 0, score);
+      if (arguments.moved_path) followed.store(arguments.moved_path, !arguments.is_noise);
+      return;
+    }
     if (last) break;
     Mask accepted = splat_mask(true);
     if (round > 0) {

@@ -31,8 +31,23 @@ SMC_FN Real particle(const Real* array, Int slot) {
 // C++ has no empty arrays.
 template <int kSize> using Reals = Real[kSize ? kSize : 1];
 
+// The first filter of a tile on a CPU. All lanes read one row of data, so each unit of a stack begins a new tile.
+SMC_FN Count first_of_tile(const Batch& batch, Count tile) {
+  if (!batch.unit_filters) return batch.first + tile * kFilters;
+  Count tiles = (batch.unit_filters + kFilters - 1) / kFilters;
+  return tile / tiles * batch.unit_filters + tile % tiles * kFilters;
+}
+
+// The part of a batch that has the same data as its filter `first`.
+SMC_FN Batch unit_of(Batch batch, Count first) {
+  if (!batch.unit_filters) return batch;
+  Count unit = first / batch.unit_filters;
+  batch.rows += unit * batch.unit_size, batch.stop = (unit + 1) * batch.unit_filters;
+  return batch;
+}
+
 struct Tile {
-  const Batch& batch;
+  const Batch batch;
   Team team;
   Count first;
   int active;  // the lanes beyond these repeat the last filter, and write nothing
@@ -42,8 +57,8 @@ struct Tile {
   const Helpers* helpers;
 #endif
 
-  SMC_FN Tile(const Batch& batch, Team team, Count first, Count workspace)
-      : batch(batch),
+  SMC_FN Tile(const Batch& whole, Team team, Count first, Count workspace)
+      : batch(unit_of(whole, first)),
         team(team),
         first(first),
         active(batch.stop - first < kFilters ? int(batch.stop - first) : kFilters),
