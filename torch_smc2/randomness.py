@@ -44,7 +44,8 @@ class Key:
 
     @classmethod
     def from_seed(cls, seed: int | None) -> "Key":
-        return cls(_mix(resolve_seed(seed) & _MASK))
+        # Mixed twice, since `child` mixes its index once: else the key of seed 0 would be its own first child.
+        return cls(_mix(_mix(resolve_seed(seed) & _MASK)))
 
     def child(self, index: int) -> "Key":
         return Key(_mix(self.value ^ _mix(index & _MASK)))
