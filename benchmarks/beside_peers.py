@@ -25,6 +25,7 @@ INSTALLS = {
     "pydpf": [["--no-deps", "--ignore-requires-python", "pydpf==1.2.3", "joblib", "cloudpickle"]],
     "smcx": [["smcx==2.1.0", "jax==0.10.2"]],
     "particles": [["particles==0.4", "numpy<2"]],
+    "pypomp": [["pypomp==1.1.0", "jax==0.10.2"]],
 }
 FILTER_OPTIONS = {"pydpf": [], "smcx": [], "particles": ["--n-theta", "100"]}
 ONE_THREAD = {
@@ -91,7 +92,7 @@ def main() -> None:
     parser.add_argument("--python-3-12", default="python3.12", help="the interpreter for smcx")
     parser.add_argument("--install-only", action="store_true")
     args = parser.parse_args()
-    for peer in INSTALLS:
+    for peer in FILTER_OPTIONS:
         install(peer, args.python_3_12 if peer == "smcx" else sys.executable)
     if args.install_only:
         return
