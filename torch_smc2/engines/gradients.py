@@ -85,6 +85,11 @@ class Likelihood:
     def _surrogate(self, path: Tensor | None, shares: Tensor, key: Key) -> Tensor:
         """Compute something, `(P,)`, whose gradient estimates that of the log-likelihood."""
         spec = self.engine.model.spec
+        if reason := spec.why_not(Capability.OBSERVATION_DENSITY):
+            raise ModelError(
+                f"log_likelihood has no gradient here, since {reason}. Give it a little noise, or call log_likelihood "
+                "under `torch.no_grad()`."
+            )
         self._refuse_moving_supports()
         if path is not None and spec.can(Capability.DRAW_DENSITY):
             joint = self._over_paths(self._log_joint, path, shares)

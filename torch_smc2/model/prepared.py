@@ -39,6 +39,7 @@ _LARGE_STATE = 1e6
 _PROOFS: dict[Capability, Callable[[Tracer], str | None]] = {
     Capability.NOISE_EVERYWHERE: why_noise_may_vanish,
     Capability.KALMAN: partial(why_not_linear, whole=True),
+    Capability.RAO_BLACKWELL: partial(why_not_linear, whole=False),
     Capability.FORWARD: why_not_finite,
 }
 

@@ -18,6 +18,7 @@ from torch_smc2.engines.fused.devices import costs_on, loader_for, speedup_on
 from torch_smc2.engines.fused.forward import ForwardFilter
 from torch_smc2.engines.fused.kalman import KalmanFilter
 from torch_smc2.engines.fused.launching import Launcher
+from torch_smc2.engines.fused.rao_blackwell import RaoBlackwellFilter
 from torch_smc2.engines.metropolis import Proposal, Proposed, Scored
 from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved, Unavailable
 from torch_smc2.engines.tensor.langevin import run_langevin
@@ -39,6 +40,7 @@ class FusedEngine(Engine):
         "bootstrap": BootstrapFilter,
         "forward": ForwardFilter,
         "kalman": KalmanFilter,
+        "rao_blackwell": RaoBlackwellFilter,
     }
 
     def __init__(self, model: PreparedModel, series: Series, loader: Loader | None = None) -> None:

@@ -16,10 +16,8 @@ from torch_smc2.engines.fused.launching import Writer
 from torch_smc2.engines.fused.linear_programs import (
     array_size,
     has_slope,
-    is_small,
     linear_program,
-    observe_operations,
-    predict_operations,
+    step_instructions,
 )
 from torch_smc2.engines.fused.programs import Program
 from torch_smc2.engines.protocol import Filter, Filtered, FilterPlan, Unavailable
@@ -35,9 +33,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger("torch_smc2")
 
 _FILTER, _GRADIENT, _PATH = range(3)
-# In instructions: the wait for a measurement's division, a number stored to one filter's results, and what an
-# operation takes in a loop that is not unrolled.
-_MEASUREMENT, _STORE, _ROLLED = 40, 30, 3
+# Instructions to store a number to one filter's results.
+_STORE = 30
 # Runs of the filter that the other tasks amount to.
 _RUNS = {_FILTER: 1.0, _GRADIENT: 2.5, _PATH: 4.0}
 
@@ -69,10 +66,10 @@ class KalmanFilter(Filter):
 
         # Sums over the rows so far, so that a call needs no pass over them.
         moves, present = (np.cumsum([0, *counts]) for counts in (self.series.num_substeps, self.series.present))
-        counts, factor = self.launcher.program(kalman_program).instructions, 1 if is_small(system) else _ROLLED
-        move = factor * predict_operations(system, system.transition) + counts["TransitionVarying.at"]
-        update = factor * observe_operations(system) + counts["ObservationVarying.at"]
-        self._instructions = (moves * move + present * (update + _MEASUREMENT * len(system.gates))).tolist()
+        counts = self.launcher.program(kalman_program).instructions
+        move, update = step_instructions(system, counts)
+        move, update = move + counts["TransitionVarying.at"], update + counts["ObservationVarying.at"]
+        self._instructions = (moves * move + present * update).tolist()
 
         innovations = len(system.gates) * (system.size + 2)
         kept_move = has_slope(system.transition, system.transition.state) * system.carry_size

@@ -1,6 +1,6 @@
 """Write a linear Gaussian system as C++: functions for its coefficients, and tables of where they belong."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
@@ -16,6 +16,9 @@ from torch_smc2.model.structure.linear import AffineMap, LinearSystem, Term
 
 # A system whose step takes no more multiplications than this is unrolled. It then compiles in a few seconds.
 _SMALL = 1200
+_LARGEST_LOCAL = 1024
+# In instructions: a measurement's division and logarithm, and what an operation takes in a loop that is not unrolled.
+_MEASUREMENT, _ROLLED = 40, 3
 
 
 def linear_program(
@@ -54,9 +57,18 @@ def observe_operations(system: LinearSystem) -> int:
 
 
 def array_size(system: LinearSystem) -> int:
-    """Bound the Wides in the arrays of one `Recursion`."""
-    slots = sum(len(method.coefficients) for method in _methods(system).values())
-    return slots + 2 * system.size**2
+    """Count the Wides that the arrays of one `Recursion` claim in scratch, for each thread."""
+    sizes = [len(method.coefficients) for method in _methods(system).values()]
+    sizes += [len(system.linear) ** 2, system.size * (system.size + 1) // 2]
+    return sum(size for size in sizes if size > _LARGEST_LOCAL)
+
+
+def step_instructions(system: LinearSystem, counts: Mapping[str, float]) -> tuple[float, float]:
+    """Estimate the instructions in float64 of a prediction and of an update, given a program's `counts`."""
+    factor = 1 if is_small(system) else _ROLLED
+    move = factor * predict_operations(system, system.transition) + counts["TransitionVarying"]
+    update = factor * observe_operations(system) + counts["ObservationVarying"] + _MEASUREMENT * len(system.gates)
+    return move, update
 
 
 def has_slope(method: AffineMap, terms: Sequence[Term]) -> bool:

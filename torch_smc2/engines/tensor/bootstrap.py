@@ -16,7 +16,7 @@ from torch_smc2.randomness import Key
 from torch_smc2.weights import along_rows, without_nan
 
 # Short plans are chunked as if they had this length, so that they draw the same numbers wherever they stop.
-_SHORT_PLAN = 128
+SHORT_PLAN = 128
 
 
 class BootstrapFilter(Filter):
@@ -28,9 +28,9 @@ class BootstrapFilter(Filter):
     def run(self, values: Tensor, plan: FilterPlan, key: Key) -> Filtered:
         def run_chunk(rows: Tensor, plan: FilterPlan) -> Filtered:
             series = self.series.for_filters(len(values), rows)
-            return run_filters(self.model.bind(values[rows]), series, len(rows), plan, self.model.spec)
+            return run_filters(Particles(self.model.bind(values[rows]), series, plan, self.model.spec), len(rows))
 
-        kept_steps = max(plan.length, _SHORT_PLAN) if plan.path else _SHORT_PLAN
+        kept_steps = max(plan.length, SHORT_PLAN) if plan.path else SHORT_PLAN
         index = torch.arange(len(values), device=values.device)
         return run_in_chunks(run_chunk, index, plan, key, history_bytes(self.model, plan.num_particles, kept_steps))
 
@@ -38,22 +38,46 @@ class BootstrapFilter(Filter):
         return self.costs.filter(count, plan.num_particles, plan.length, plan.path == "backward")
 
 
-def run_filters(bound: BoundModel, series: Series, count: int, plan: FilterPlan, spec: ModelSpec) -> Filtered:
+class Particles:
+    """What a filter's particles are, here states, and how they move. `run_filters` weighs and resamples them."""
+
+    def __init__(self, bound: BoundModel, series: Series, plan: FilterPlan, spec: ModelSpec) -> None:
+        self.bound, self.series, self.plan, self.history = bound, series, plan, History(plan, spec)
+
+    def set_out(self) -> Tensor | None:
+        """Give the particle from which all of a filter's set out, `(P, ...)`."""
+        return self.plan.before
+
+    def advance(self, previous: Tensor | None, log_weights: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        return _advance(self.bound, self.series, previous, log_weights, self.plan, t)
+
+    def moments(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the mean and the variance of the state, under normalised weights."""
+        return weighted_moments(x, weights)
+
+    def record(self, x: Tensor, ancestors: Tensor, log_weights: Tensor) -> None:
+        self.history.record(x, ancestors, log_weights)
+
+    def draw_path(self, final_weights: Tensor) -> Tensor:
+        return self.history.draw_path(final_weights, self.bound, self.series)
+
+
+def run_filters(particles: Particles, count: int) -> Filtered:
     """Run `count` filters, drawing from torch's global generator."""
-    size, dtype, device = plan.num_particles, bound.model.dtype, bound.model.device
-    x = None if plan.before is None else plan.before[:, None].expand(count, size, *plan.before.shape[1:])
+    plan, dtype, device = particles.plan, particles.bound.model.dtype, particles.bound.model.device
+    size, before = plan.num_particles, particles.set_out()
+    x = None if before is None else before[:, None].expand(count, size, *before.shape[1:])
     log_weights = torch.full((count, size), -math.log(size), dtype=dtype, device=device)
     weights, ess = log_weights.exp(), torch.full((count,), size, dtype=dtype, device=device)
     ancestors = unmoved = torch.arange(size, device=device).expand(count, size)
     log_likelihood = torch.zeros(count, dtype=torch.float64, device=device)
-    history = History(plan, spec)
     increments, summaries = [], []
 
     for t in range(plan.start, plan.stop):
         if t > plan.start:
             assert x is not None
             x, log_weights, ancestors = _resample(x, log_weights, weights, ess < size / 2, unmoved, plan, t)
-        x, log_weights = _advance(bound, series, x, log_weights, plan, t)
+        x, log_weights = particles.advance(x, log_weights, t)
 
         top = log_weights.amax(-1, keepdim=True).nan_to_num(neginf=0.0)
         log_weights = log_weights - top
@@ -65,15 +89,15 @@ def run_filters(bound: BoundModel, series: Series, count: int, plan: FilterPlan,
         log_likelihood += increment
 
         if plan.path:
-            history.record(x, ancestors, log_weights)
+            particles.record(x, ancestors, log_weights)
         if plan.increments:
             increments.append(increment)
         if plan.summaries:
-            summaries.append((ess.nan_to_num(0.0), *_moments(x, weights / total)))
+            summaries.append((ess.nan_to_num(0.0), *particles.moments(x, weights / total)))
 
     return Filtered(
         log_likelihood,
-        _path_or_reference(history.draw_path(weights, bound, series), log_likelihood, plan) if plan.path else None,
+        _path_or_reference(particles.draw_path(weights), log_likelihood, plan) if plan.path else None,
         torch.stack(increments, 1) if increments else None,
         *(torch.stack(column, 1) for column in zip(*summaries)),
     )
@@ -125,7 +149,7 @@ def _resample(
     )
 
 
-def _moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def weighted_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     weights = along_rows(weights, x)
     x = torch.where(weights > 0, x.to(weights.dtype), 0.0)
     mean = (weights * x).sum(1)

@@ -14,6 +14,7 @@ from torch_smc2.engines.tensor.forward import ForwardFilter
 from torch_smc2.engines.tensor.kalman import KalmanFilter
 from torch_smc2.engines.tensor.langevin import run_langevin
 from torch_smc2.engines.tensor.noncentred import convert_path, run_noncentred
+from torch_smc2.engines.tensor.rao_blackwell import RaoBlackwellFilter
 from torch_smc2.model.path_density import observation_log_density, state_log_density
 from torch_smc2.model.series import Series
 from torch_smc2.model.spec import Capability
@@ -32,6 +33,7 @@ class TensorEngine(Engine):
         "bootstrap": BootstrapFilter,
         "forward": ForwardFilter,
         "kalman": KalmanFilter,
+        "rao_blackwell": RaoBlackwellFilter,
     }
 
     def filter(self, name: str = "bootstrap") -> Filter:

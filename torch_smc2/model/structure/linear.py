@@ -17,7 +17,7 @@ from torch_smc2.model.signature import STATE_METHODS
 from torch_smc2.model.structure.affine import Affine, decompose, nonlinearities
 from torch_smc2.model.structure.draws import positive_leaves
 from torch_smc2.model.structure.partition import Partition, Search, with_rest_held
-from torch_smc2.model.structure.stages import ObservationStage, ScoredStage, Stage, is_random
+from torch_smc2.model.structure.stages import ObservationStage, Stage, is_random
 from torch_smc2.model.tracing import calls
 from torch_smc2.model.tracing.tracer import TracedCall, Tracer
 
@@ -125,7 +125,7 @@ def linear_system(tracer: Tracer, whole: bool) -> LinearSystem:
         tuple(f" in the entry {name!r}" * bool(name) for name, entry in state.entries.items() for _ in entry.columns),
         starts["observed"] - starts["y"],
         tracer.signature.timing.has_substeps,
-        positive_leaves(tracer) if is_scored else None,
+        positive_leaves(tracer),
     )
     system = analysis.result(whole)
     if isinstance(system, str):
@@ -147,7 +147,7 @@ class _Analysis:
     Args:
         places: How a reason names each column of the state.
         gate_offset: From a value in the row of data to the flag that says whether it was observed.
-        positive: For a hand-written density of the observation, the leaves that are known to be positive.
+        positive: The leaves that are known to be.
     """
 
     def __init__(
@@ -156,7 +156,7 @@ class _Analysis:
         places: tuple[str, ...],
         gate_offset: int,
         has_substeps: bool,
-        positive: frozenset[tuple[str, int]] | None,
+        positive: frozenset[tuple[str, int]],
     ) -> None:
         self.traces, self.places, self.gate_offset = traces, places, gate_offset
         self.has_substeps, self.positive = has_substeps, positive
@@ -174,8 +174,7 @@ class _Analysis:
 
     @cached_property
     def observation(self) -> ObservationStage:
-        given = *self.traces[2], len(self.places)
-        return ObservationStage(*given) if self.positive is None else ScoredStage(*given, self.positive)
+        return ObservationStage(*self.traces[2], len(self.places), self.positive)
 
     @cached_property
     def stages(self) -> tuple[Stage, Stage, ObservationStage]:
@@ -187,7 +186,7 @@ class _Analysis:
         """The first thing that keeps the whole state from being linear and Gaussian."""
         observation = self.observation
         if observation.depends[observation.log_weight]:
-            method = "observation" if self.positive is None else "observation_log_prob"
+            method = "observation" if observation.traced.call is calls.MEASURE else "observation_log_prob"
             return f"`{method}` is not shown to be Gaussian"
         for stage in self.stages[1], self.stages[0], observation:
             is_sound = not stage.nonlinearities and all(node.op == "normal" for node in stage.draws)
@@ -226,7 +225,8 @@ class _Analysis:
         observation, num_shared = _observation_map(self.observation, partition.variables(2), linear, rest)
         if len(linear) + num_shared > limit:
             raise NotLinear(too_large)
-        gates = tuple(0 if node is None else node.payload + self.gate_offset for node in self.observation.seen)
+        seen = self.observation.seen  # the others are made wherever the row's first column says that it is present
+        gates = (*(node.payload + self.gate_offset for node in seen), *[0] * len(self.observation.outputs[len(seen) :]))
         return LinearSystem(linear, rest, initial, transition, observation, num_shared, gates)
 
 

@@ -10,6 +10,8 @@ from torch_smc2.graph.primitives import PRIMITIVES
 from torch_smc2.model.structure.affine import Nonlinearity, dependence, nonlinearities, without_zero_terms
 from torch_smc2.model.tracing.tracer import TracedCall
 
+_LOG_TWO_PI = math.log(2 * math.pi)
+
 
 def is_random(node: Node) -> bool:
     return node.op in PRIMITIVES and PRIMITIVES[node.op].random
@@ -50,15 +52,23 @@ class Stage:
 
 
 class ObservationStage(Stage):
-    """The observation as measurements, each a draw minus the value seen, and a log-weight for all else that is scored.
+    """The observation as measurements, each found to be zero, and a log-weight for all else that is scored.
+
+    A Gaussian entry gives its draws minus the values seen. In the log-density of the others, be it a log-normal's or
+    hand-written, each term `-w * a**2` with w >= 0 is a measurement of `a`.
 
     Attributes:
-        seen: For each measurement, the leaf of the row that holds its value; `None` where it is always made.
+        seen: For each measurement of the first kind, the leaf of the row that holds its value. The others follow.
     """
 
     source = "x"
     log_weight: Node
-    seen: Sequence[Node | None]
+    seen: Sequence[Node]
+
+    def __init__(self, traced: TracedCall, zeros: Collection[int], num_columns: int, positive: Collection[tuple]):
+        """`positive` lists the leaves, as (source, index), that are known to be."""
+        self._positive = positive
+        super().__init__(traced, zeros, num_columns)
 
     @property
     def roots(self) -> list[Node]:
@@ -66,43 +76,34 @@ class ObservationStage(Stage):
 
     def as_results(self, outputs: Sequence[Node]) -> list[Node]:
         """Turn nodes that stand for `outputs` into the results of the traced call, to be checked against the model."""
-        seen = [node for node in self.seen if node is not None]
-        return [self.log_weight, *(output + value for output, value in zip(outputs, seen)), *seen]
+        errors = [output - noise for output, noise in zip(outputs[len(self.seen) :], self._noise)]
+        log_density = self.log_weight - total(0.5 * (error * error + _LOG_TWO_PI) for error in errors)
+        return [log_density, *(output + value for output, value in zip(outputs, self.seen)), *self.seen]
 
     def _outputs(self, results: list[Node]) -> list[Node]:
         count = len(results) // 2
-        self.log_weight, self.seen = results[0], results[1 + count :]
-        return [drawn - value for drawn, value in zip(results[1:], results[1 + count :])]
+        self.seen, (errors, others) = results[1 + count :], self._find_squares(results[0])
+        self._noise = [draw("normal") for _ in errors]
+        self.log_weight = total(others) + 0.5 * _LOG_TWO_PI * len(errors) if errors else results[0]
+        drawn = [value - seen for value, seen in zip(results[1:], self.seen)]
+        return [*drawn, *(error + noise for error, noise in zip(errors, self._noise))]
 
+    def _find_squares(self, log_density: Node) -> tuple[list[Node], list[Node]]:
+        """Split a log-density into errors, of which it holds minus half the squares, and its other terms."""
 
-class ScoredStage(ObservationStage):
-    """The same for a hand-written log-density: each term `-w * a**2` with w >= 0 is a measurement of `a`."""
+        def signs_of(node: Node) -> signs.Signs:
+            return signs.POSITIVE if (node.op, node.payload) in self._positive else signs.ANY
 
-    def __init__(self, traced: TracedCall, zeros: Collection[int], num_columns: int, positive: Collection[tuple]):
-        """`positive` lists the leaves, as (source, index), that are known to be."""
-        self._positive = positive
-        super().__init__(traced, zeros, num_columns)
-
-    def _signs_of(self, node: Node) -> signs.Signs:
-        return signs.POSITIVE if (node.op, node.payload) in self._positive else signs.ANY
-
-    def as_results(self, outputs: Sequence[Node]) -> list[Node]:
-        errors = [output - noise for output, noise in zip(outputs, self._noise)]
-        return [self.log_weight - total(0.5 * (error * error + math.log(2 * math.pi)) for error in errors)]
-
-    def _outputs(self, results: list[Node]) -> list[Node]:
-        others, errors, one = [], [], constant(1)
-        for term, factors, mask in _terms(results[0], (), one):
+        errors, others, one = [], [], constant(1)
+        for term, factors, mask in _terms(log_density, (), one):
             pairs = [factor for factor in dict.fromkeys(factors) if factors.count(factor) == 2]
             precision = -2 * math.prod((factor for factor in factors if factor not in pairs), start=one)
             is_square = any(pair.level is Level.PARTICLE for pair in pairs)
-            if is_square and not signs.can_be_nonzero(precision < 0, self._signs_of):
+            if is_square and not signs.can_be_nonzero(precision < 0, signs_of):
                 errors.append(select(mask, math.prod(pairs, start=call("sqrt", precision)), 0))
             else:
                 others.append(select(mask, term, 0))
-        self._noise = [draw("normal") for _ in errors]
-        self.log_weight, self.seen = total(others) + 0.5 * math.log(2 * math.pi) * len(errors), [None] * len(errors)
-        return [error + noise for error, noise in zip(errors, self._noise)]
+        return errors, others
 
 
 def _terms(node: Node, outer: tuple[Node, ...], mask: Node) -> Iterator[tuple[Node, tuple[Node, ...], Node]]:

@@ -6,7 +6,7 @@
 
 #include "entry.h"
 #include "history.h"
-#include "particles.h"
+#include "moments.h"
 
 namespace smc {
 
@@ -187,24 +187,11 @@ template <class Model> class Filter {
   SMC_FN void summarise(Count step, const Totals& totals) {
     tile.store(arguments.ess, length, step, totals.sum * totals.sum / totals.squares);
     for (Count c = 0; c < kState; ++c) {
-      Real rough = deviations(history.states(step) + c * size, Real{}).first / totals.sum;
-      Sums sums = deviations(history.states(step) + c * size, rough);
-      Real rest = sums.first / totals.sum;  // what rounding took from the first mean
-      tile.store(arguments.mean, length * kState, step * kState + c, rough + rest);
-      tile.store(arguments.variance, length * kState, step * kState + c, abs(sums.second / totals.sum - rest * rest));
+      const Real* x = history.states(step) + c * size;
+      MeanAndVariance moments = weighted_moments(particles, weights, totals.sum, [=](int i) SMC_PASS { return x[i]; });
+      tile.store(arguments.mean, length * kState, step * kState + c, moments.mean);
+      tile.store(arguments.variance, length * kState, step * kState + c, moments.variance);
     }
-  }
-
-  // The weighted sums of x - centre and of its square.
-  SMC_FN Sums deviations(const Real* x, Real centre) {
-    return particles.sum([=, w = weights](int begin, int end, Random&) SMC_PASS {
-      Real sum = {}, squares = {};
-      for (int i = begin; i < end; i += kTeam) {
-        Real deviation = select(w[i] > 0, x[i] - centre, Real{});
-        sum = fma(w[i], deviation, sum), squares = fma(w[i] * deviation, deviation, squares);
-      }
-      return Sums{sum, squares};
-    });
   }
 
   SMC_FN void draw_path(const Totals& totals) {

@@ -155,17 +155,25 @@ struct Recursion {
   SMC_FN Recursion(Tile& tile, const Real* values)
       : state(tile), initial(tile, values), transition(tile, values), observation(tile, values) {}
 
-  // Returns the row's log-density given the earlier rows and the rest of the state. It may be NaN.
+  // Works out what depends on the row alone, which all particles share.
+  SMC_FN void at(const Scalar* row, bool is_first) {
+    if (is_first) initial.at(row);
+    if (!Model::kHasSubsteps) transition.at(row);
+    observation.at(row);
+  }
+
+  // Follows `at`. Returns the row's log-density given the earlier rows and the rest of the state. It may be NaN.
   template <class Hooks>
   SMC_FN Wide step(const Scalar* row, bool is_first, const Real* x, const Real* previous, Hooks& hooks) {
     Real fault = -Real{};
-    if (is_first) initial.at(row), fault = move(initial, x, x, hooks);
+    if (is_first) fault = move(initial, x, x, hooks);
     for (int substep = 0, count = count_transitions(row, is_first); substep < count; ++substep) {
       hooks.moving(state);
-      transition.at(row, substep), fault += move(transition, x, previous, hooks);
+      if (Model::kHasSubsteps) transition.at(row, substep);
+      fault += move(transition, x, previous, hooks);
     }
     if (row[0] == kMissing) return widen(fault);
-    observation.at(row), observation.evaluate(x, x);
+    observation.evaluate(x, x);
     return widen(fault) + state.observe(observation, row, hooks);
   }
 

@@ -27,7 +27,9 @@ SMC_FN Wide filter_rows(const KalmanArguments& arguments, const Tile& tile, Recu
   Wide total = {};
   for (Count step = 0; step < length && !tile.cancelled(); ++step) {
     Count t = arguments.start + step;
-    Wide increment = filter.step(tile.batch.rows + t * Model::kRow, t == 0, nullptr, nullptr, hooks);
+    const Scalar* row = tile.batch.rows + t * Model::kRow;
+    filter.at(row, t == 0);
+    Wide increment = filter.step(row, t == 0, nullptr, nullptr, hooks);
     total += increment;
     if (arguments.increments) tile.store(arguments.increments, length, step, or_impossible(increment, total));
     if (!arguments.mean) continue;

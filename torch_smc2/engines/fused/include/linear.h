@@ -24,7 +24,7 @@ SMC_FN Wide* claim_wides(Tile& tile, Count count) {
   return reinterpret_cast<Wide*>(tile.claim(count * Count(sizeof(Wide) / sizeof(Real))));
 }
 
-// A local array, or one in scratch if it is too large for a stack.
+// A thread's own array: local, or in scratch if it is too large for a stack. linear_programs.py has the same limit.
 template <int kSize, bool kIsLocal = (kSize <= 1024)> struct Wides {
   Wide items[kSize ? kSize : 1];
   SMC_FN explicit Wides(Tile&) {}
@@ -34,7 +34,7 @@ template <int kSize, bool kIsLocal = (kSize <= 1024)> struct Wides {
 
 template <int kSize> struct Wides<kSize, false> {
   Wide* __restrict__ items;
-  SMC_FN explicit Wides(Tile& tile) : items(claim_wides(tile, kSize)) {}
+  SMC_FN explicit Wides(Tile& tile) : items(claim_wides(tile, Count(kSize) * kTeam) + tile.team.rank * kSize) {}
   SMC_FN Wide& operator[](int i) const { return items[i]; }
 };
 

@@ -49,6 +49,7 @@ struct Smoother {
         if (before) filter.state.vector[i] = widen(tile.load(before, Model::kState, System::linear(i)));
       for (Count step = 0; step < length; ++step) {
         if (tile.cancelled()) return;
+        filter.at(row(step), start + step == 0);
         filter.step(row(step), start + step == 0, rest + (step + 1) * kRest, rest + step * kRest, simulation);
         if (pass) store(filter.state, step, x, path);
       }
