@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torch_smc2.data import read_observed
 from torch_smc2.engines.choice import ENGINES, EXACT_FILTERS, FILTERS, choose_filter, open_engine
-from torch_smc2.engines.gradients import Likelihood
+from torch_smc2.engines.gradients import Likelihood, first_order_only
 from torch_smc2.engines.memory import check_memory, filter_bytes
 from torch_smc2.engines.protocol import Engine, Filtered, FilterPlan
 from torch_smc2.errors import warn
@@ -176,8 +176,10 @@ def log_likelihood(
     check_choice("engine", engine, *ENGINES)
     check_choice("filter", filter, "auto", *FILTERS)
     size = None if num_state_particles == "auto" else check_count("num_state_particles", num_state_particles)
+    if torch.jit.is_tracing():
+        raise ValueError("log_likelihood cannot be traced: it is compiled already. Give Pyro `jit_compile=False`.")
     given, with_gradient = {} if parameters is None else parameters, torch.is_grad_enabled()
-    if with_gradient and any(getattr(data, "requires_grad", False) for data in (y, covariates)):
+    if with_gradient and any(map(_requires_grad, (y, covariates))):
         warn("log_likelihood has no gradient in y or the covariates. Compute what is to be trained inside the model.")
     with isolated():
         data = read_observed(y, covariates, times)
@@ -194,11 +196,17 @@ def log_likelihood(
         with torch.set_grad_enabled(with_gradient):
             values, is_batch = _read_values(prepared, series, given)
 
+            moving = frozenset(name for name in prepared.spec.parameters if _requires_grad(given.get(name)))
+
             def compute(engine: Engine, values: Tensor, key: Key) -> Tensor:
-                return Likelihood(model, engine, name, values, size).compute(key)
+                return Likelihood(model, engine, name, values, size, moving).compute(key)
 
             result = compute(chosen, values, key) if series.units is None else by_unit(chosen, values, key, compute)
-            return result if is_batch else result[0]
+            return first_order_only(result if is_batch else result[0])
+
+
+def _requires_grad(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
 
 
 def _read_values(model: PreparedModel, series: Series, given: Mapping[str, Any]) -> tuple[Tensor, bool]:

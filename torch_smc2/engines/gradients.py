@@ -13,22 +13,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_smc2.distributions import support
-from torch_smc2.distributions.regions import bounds, innermost
+from torch_smc2.engines.discontinuities import BATCH, check_continuity
 from torch_smc2.engines.protocol import Engine, FilterPlan
 from torch_smc2.engines.tensor.differentiable import Sampler, differentiable_log_likelihood, gradient_only
+from torch_smc2.engines.tensor.simulators import GraphSampler
 from torch_smc2.errors import ModelError
-from torch_smc2.graph.interpreter import Interpreter
-from torch_smc2.graph.nodes import leaves
 from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.model.binding import BoundModel
-from torch_smc2.model.discovery import family_name
 from torch_smc2.model.frozen import FrozenModel
 from torch_smc2.model.path_density import observation_log_density, proposal_log_density, replay_path, state_log_density
 from torch_smc2.model.series import Series
 from torch_smc2.model.signature import STATE_METHODS
 from torch_smc2.model.spec import STATE_DENSITY, Capability
-from torch_smc2.model.tracing import calls
 from torch_smc2.randomness import Key
 
 # Fewer filters than fill a vector are repeated and pooled, which costs little and steadies value and gradient.
@@ -46,6 +42,8 @@ class Likelihood:
     filter: str
     values: Tensor
     num_particles: int
+    moving: frozenset[str]
+    """The parameters whose values require a gradient."""
 
     def compute(self, key: Key) -> Tensor:
         """Compute it in float64, `(P,)`, with a gradient if torch's grad mode is on."""
@@ -65,7 +63,8 @@ class Likelihood:
             for name, weight in self._weights.items():
                 prepared.frozen.weights[name].copy_(weight)
             # The tensor engine's bootstrap filter reads the weights just copied, however many there are.
-            inputs = self.values if (self.engine.name, self.filter) == ("tensor", "bootstrap") else self._with_weights
+            is_eager = (self.engine.name, self.filter) == ("tensor", "bootstrap")
+            inputs = self.values if is_eager else self._with_weights(self.values)
             filtered = runner.run(inputs.repeat_interleave(copies, 0) if copies > 1 else inputs, plan, key.child(0))
         if runner.exact:
             result = filtered.log_likelihood
@@ -90,15 +89,16 @@ class Likelihood:
                 f"log_likelihood has no gradient here, since {reason}. Give it a little noise, or call log_likelihood "
                 "under `torch.no_grad()`."
             )
-        self._refuse_moving_supports()
         if path is not None and spec.can(Capability.DRAW_DENSITY):
+            self._check_continuity(has_density=True)
             joint = self._over_paths(self._log_joint, path, shares)
             if joint.isfinite().all():  # if not, a scale is zero somewhere
                 return joint
-        samplers = {method: self._pathwise(method) for method in STATE_METHODS if self._needs_pathwise(method)}
+        self._check_continuity(has_density=False)
+        series, batch = self._series(), (len(self.values), max(self.num_particles, _LEAST_PARTICLES))
+        samplers = self._samplers(self.values, series, batch)
         with key.seeded(self.values.device):
-            batch = len(self.values), max(self.num_particles, _LEAST_PARTICLES)
-            return differentiable_log_likelihood(self._bind(self.values), self._series(), batch, samplers)
+            return differentiable_log_likelihood(self._bind(self.values), series, batch, samplers)
 
     def _log_joint(self, bound: BoundModel, path: Tensor, series: Any, at_once: bool) -> Tensor:
         if self.engine.model.spec.can(*STATE_DENSITY):
@@ -136,12 +136,11 @@ class Likelihood:
         live = dict(self.model.named_parameters()) if names else {}
         return {name: live[name] for name in names}
 
-    @property
-    def _with_weights(self) -> Tensor:
+    def _with_weights(self, values: Tensor) -> Tensor:
         if not self._weights:
-            return self.values
-        flat = torch.cat([weight.flatten().to(self.values) for weight in self._weights.values()])
-        return torch.cat([self.values, flat.expand(len(self.values), -1)], 1)
+            return values
+        flat = torch.cat([weight.flatten().to(values) for weight in self._weights.values()])
+        return torch.cat([values, flat.expand(len(values), -1)], 1)
 
     @cached_property
     def _proposal_weights(self) -> list[Tensor]:
@@ -159,70 +158,71 @@ class Likelihood:
             prepared.derived[Likelihood] = [name for name, slope in zip(self._weights, slopes) if slope is None]
         return [self._weights[name] for name in prepared.derived[Likelihood]]
 
-    def _needs_pathwise(self, method: str) -> bool:
-        """Say whether a sampler of the model's own lies between what is differentiated and the likelihood."""
-        prepared = self.engine.model
-        if not prepared.frozen.defines(f"sample_{method}"):
-            return False
-        moves_state = self.values.requires_grad and prepared.spec.state_parameters
-        try:
-            with prepared.tracer.trace(calls.DRAW[method]).lowered() as outputs:
-                trains = any(index >= prepared.parameters.num_values for index in leaves(outputs, "values"))
-        except Untraceable:
-            trains = bool(self._weights)
-        return bool(moves_state or trains)
+    def _samplers(self, values: Tensor, series: Series, batch: tuple[int, int]) -> dict[str, Sampler]:
+        """Make stand-ins for the model's own samplers, if the state depends on what is differentiated."""
+        prepared, samplers = self.engine.model, dict[str, Sampler]()
+        if not self._weights and self.moving.isdisjoint(prepared.spec.state_parameters):
+            return samplers
+        for method in (method for method in STATE_METHODS if prepared.frozen.defines(f"sample_{method}")):
+            try:
+                samplers[method] = GraphSampler(prepared, method, self._with_weights(values), series, batch)
+            except Untraceable as refusal:
+                raise ModelError(
+                    f"log_likelihood has no gradient through sample_{method}, since {refusal}. Draw with "
+                    f"`step.sample` in `{method}`, or call log_likelihood under `torch.no_grad()`."
+                ) from refusal
+        return samplers
 
-    def _pathwise(self, method: str) -> Sampler:
-        """Differentiate through the graph of such a sampler, whose own draws may well drop their gradient."""
-        prepared, series, values = self.engine.model, self._series(), self._with_weights[:, None]
-        if reason := prepared.spec.why_not(Capability.GUIDED):
-            raise ModelError(
-                f"log_likelihood has no gradient through sample_{method}, which must be smooth in Gaussian noise: "
-                f"{reason}. Draw with `step.sample` in `{method}`, or call log_likelihood under `torch.no_grad()`."
-            )
-        with prepared.tracer.trace(calls.DRAW[method]).lowered() as outputs:
-            interpreter = Interpreter(outputs, prepared.tracer.known, prepared.dtype, prepared.device)
-        rows, batch = prepared.tracer.rows.pack(series), (len(values), max(self.num_particles, _LEAST_PARTICLES))
-
-        def sample(previous: Tensor | None, t: int, substep: int) -> Tensor:
-            sources = {
-                "values": values,
-                "row": series.by_filter(rows, t)[:, None],
-                "substep": rows.new_full((1,), substep),
-            }
-            sources |= {} if previous is None else {"previous": previous.reshape(*batch, -1)}
-            x = interpreter.stacked(batch, lambda *_: torch.randn(batch, device=rows.device), **sources)
-            return x.reshape(*batch, *prepared.spec.state.shape)
-
-        return sample
-
-    def _refuse_moving_supports(self) -> None:
-        """Raise if a bound of a support depends on what is differentiated, for then Fisher's identity fails."""
-        prepared = self.engine.model
-        examples = [item for returned in prepared.spec.distributions.values() for item in returned.values()]
-        families = {draw.family for draws in prepared.spec.draws.values() for draw in draws if draw.entry is None}
-        if not any(map(_has_own_bounds, examples)) and families.isdisjoint({"Uniform", "Pareto", "GeneralizedPareto"}):
+    def _check_continuity(self, has_density: bool) -> None:
+        """Run `check_continuity`, once for each model and choice of what to differentiate."""
+        prepared, done = self.engine.model, (check_continuity, self.moving, has_density)
+        if done in prepared.derived:
             return
-        bound, x, seen = self._bind(self.values[:1]), prepared.examples.x[:1, :1], []
+        first = self.values.isfinite().all(1).long().argmax()[None]
+        values, series = self.values.detach()[first].requires_grad_(), self._series(first)
+        columns = [index for name in self.moving for index in prepared.parameters.sites[name].value_indices]
 
-        def choose(distribution: Any, _: str | None) -> Tensor:
-            seen.append(distribution)
-            return distribution.expand(torch.Size([1, 1])).sample()
-
-        with Key(0).seeded(prepared.device):
-            bound.run(None, prepared.tracer.series.at(0)[1], (1, 1), choose)
-            x = bound.run(x, step := prepared.tracer.series.at(1)[1], (1, 1), choose)
-        seen += bound.observations(x, step).values() if prepared.spec.distributions["observation"] else []
-        if moving := [item for item in seen if _has_own_bounds(item, lambda end: end.requires_grad)]:
-            raise ModelError(
-                f"log_likelihood has no gradient here, since the support of a {family_name(moving[0])} moves with the "
-                "parameters or weights. Use a family with a fixed support, or call it under `torch.no_grad()`."
+        def moves(tensor: Tensor) -> bool:
+            if not tensor.requires_grad:
+                return False
+            leaves = [values, *self._weights.values()]
+            slope, *rest = torch.autograd.grad(
+                tensor, leaves, torch.rand_like(tensor), retain_graph=True, materialize_grads=True
             )
+            return any(part.nan_to_num(0.0).any() for part in (slope[:, columns], *rest))
+
+        def by_density(previous: Tensor | None, t: int, *_: Any) -> Tensor:
+            with torch.no_grad():
+                return bound.draw_state(previous, series.at(t)[1], BATCH)
+
+        bound, own = self._bind(values), [name for name in STATE_METHODS if prepared.frozen.defines(f"sample_{name}")]
+        samplers = dict.fromkeys(own, by_density) if has_density else self._samplers(values, series, BATCH)
+        with Key(0).seeded(prepared.device):
+            check_continuity(bound, series, samplers, moves)
+        prepared.derived[done] = True
 
 
-def _has_own_bounds(distribution: Any, counts: Callable[[Tensor], bool] = lambda _: True) -> bool:
-    region = innermost(support(distribution))
-    return not region.is_discrete and any(isinstance(end, Tensor) and counts(end) for end in bounds(region))
+def first_order_only(result: Tensor) -> Tensor:
+    """Make a second derivative of `result` raise, where it would silently lack the terms that filters hide."""
+    if not result.requires_grad:
+        return result
+    copy = result.clone()
+    copy.register_hook(lambda upstream: _Refusal.apply(upstream, result) if torch.is_grad_enabled() else None)
+    return copy
+
+
+class _Refusal(torch.autograd.Function):
+    """Passes its first argument on, and raises if that is differentiated in what the second depends on."""
+
+    @staticmethod
+    def forward(context: Any, upstream: Tensor, _: Tensor) -> Tensor:
+        return upstream.clone()
+
+    @staticmethod
+    def backward(context: Any, _: Tensor) -> None:
+        raise ModelError(
+            "log_likelihood has no second derivative. Take differences of an exact filter's gradient, in float64."
+        )
 
 
 class _WithGradient(torch.autograd.Function):
@@ -235,7 +235,6 @@ class _WithGradient(torch.autograd.Function):
         return log_likelihood.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         (shape, dtype, _), *weights = context.forms
         of_values, *rest = (upstream[:, None] * context.gradient).split(

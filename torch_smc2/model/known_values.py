@@ -43,12 +43,13 @@ class Snapshot(NamedTuple):
 
 
 def take_snapshot(module: nn.Module, *, with_weights: bool) -> Snapshot:
-    """Note a model's values and code, and the globals that its code names. Weights may count by their shape alone."""
+    """Note a model's values and code, and the globals that its code names. Live weights may count by shape alone."""
     items: list[tuple[str, Any]] = []
     is_complete = True
     for name, value, _, is_open in walk(module, through_code=True):
-        if isinstance(value, nn.Parameter) and not with_weights and not nn.parameter.is_lazy(value):
-            items.append((name, (value.shape, value.dtype, value.requires_grad)))
+        is_weight = isinstance(value, nn.Parameter) and value.requires_grad and not nn.parameter.is_lazy(value)
+        if is_weight and not with_weights:
+            items.append((name, (value.shape, value.dtype)))
         elif isinstance(value, _IMMUTABLE):
             items.append((name, (type(value), repr(value))))
         elif is_open:
