@@ -183,7 +183,8 @@ class _Chain:
         )
         # Far from the posterior every filter is noisy, so the size grows by steps.
         growth = min(num_particles.variance_of(_on_host(filtered.log_likelihood)) / _LIKELIHOOD_VARIANCE, 4.0)
-        resized = num_particles.follow(size, size * growth, num_particles.size_cap(self.model, self.target.length))
+        cap = num_particles.size_cap(self.model, self.target.length)
+        resized = num_particles.follow(size, size * growth, self.tuner.least_size, cap)
         if resized != size:
             self.tuning = replace(self.tuning, num_state_particles=resized)
             self.population = self.population.for_another_kernel()

@@ -103,7 +103,7 @@ def test_the_variance_of_estimates_is_recovered_and_dead_filters_count_as_noisy(
 
 @given(st.integers(1, 10**5), st.floats(0, 1e9), st.integers(8, 10**4))
 def test_a_size_stays_under_its_cap_and_near_what_is_wanted(current, wanted, cap):
-    size = num_particles.follow(current, wanted, cap)
+    size = num_particles.follow(current, wanted, num_particles.MIN_SIZE, cap)
     assert size <= cap
     assert 1 / 1.4 < size / min(max(wanted, num_particles.MIN_SIZE), cap) < 1.4
 

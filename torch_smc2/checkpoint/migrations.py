@@ -55,7 +55,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
         "format": 2,
         "settings": settings,
         "data": upgrade_plain(old["data"]),
-        "state": {**state, "carry": None, "past_positions": {}},
+        "state": {**state, "carry": None, "reweighting_kernel": 0, "past_positions": {}},
     }
 
 

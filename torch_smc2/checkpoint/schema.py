@@ -94,6 +94,7 @@ class SavedState(TypedDict):
     filtered: Tensor | None  # (1, T, 1 + 2 * state size): log-predictive, means, standard deviations
     covariance: Tensor  # (D, D)
     tunings: list[SavedTuning]
+    reweighting_kernel: int
     reweighting_size: int
     counter: int
     num_observations: int

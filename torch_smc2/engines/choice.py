@@ -38,6 +38,16 @@ def choose_filter(name: str, spec: ModelSpec) -> str:
     return name
 
 
+def why_not_fused(name: str, model: PreparedModel, series: Series) -> str | None:
+    """Say what keeps the filter called `name` from the fused engine, without compiling it; `None` if nothing does."""
+    try:
+        engine = FusedEngine(model, series)
+        engine.launcher.program(engine.filters[name].writer)
+    except Unavailable as reason:
+        return str(reason)
+    return None
+
+
 def open_engine(
     name: str,
     model: PreparedModel,

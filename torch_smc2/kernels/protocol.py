@@ -11,6 +11,7 @@ from torch_smc2.engines.choice import EXACT_FILTERS
 from torch_smc2.engines.protocol import Engine, Filtered, FilterPlan
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.randomness import Key
+from torch_smc2.tuning.num_particles import MIN_SIZE, MIN_STRUCTURED_SIZE
 from torch_smc2.tuning.summary import PopulationSummary
 from torch_smc2.weights import along_rows
 
@@ -73,6 +74,11 @@ class Target:
 
     def filter_cost(self, count: int, num_particles: int, name: str = "bootstrap", **plan: Any) -> float:
         return self.engine.filter(name).cost(count, FilterPlan(num_particles, self.length, **plan))
+
+    def fixed_and_unit_cost(self, count: int, name: str) -> tuple[float, float]:
+        """Split the cost of `count` filters into what any size takes and what each state particle adds."""
+        fixed, with_one = (self.filter_cost(count, size, name) for size in (0, 1))
+        return fixed, max(with_one - fixed, 1e-9)
 
 
 class Move(ABC):
@@ -140,6 +146,11 @@ class Tuner(ABC):
     @property
     def exact(self) -> bool:
         return self.filter in EXACT_FILTERS
+
+    @property
+    def least_size(self) -> int:
+        """The fewest state particles that an automatic size may have."""
+        return MIN_SIZE if self.filter == "bootstrap" else MIN_STRUCTURED_SIZE
 
     @abstractmethod
     def initial(self) -> Tuning: ...

@@ -7,6 +7,8 @@ import torch
 
 from torch_smc2.sampler.mixing import MixingMonitor
 from torch_smc2.sampler.move_step import MoveStep
+from torch_smc2.sampler.pooling import plan_pooling
+from torch_smc2.sampler.state import State
 from torch_smc2.tuning.autocorrelation import JUMP_FLOOR, Autocorrelation, squared_jumps
 
 _OPENING_STAGES = 5
@@ -15,6 +17,10 @@ _TRIAL_SHARE = 0.1
 _MIN_TRIAL_LOSS = 0.25
 # A kernel whose last jump distance, at its present cost, would beat the best by this factor is tried at once.
 _RETEST_AT_ONCE = 1.5
+# No move travels further than the first, and no PMMH kernel of automatic size further than another by the second.
+_LONGEST_JUMP, _MARGINAL_SPREAD = 4.0, 2.0
+# What the host spends on a stage beside its moves, in units of what it spends on a move.
+_STAGE_OVERHEAD = 50
 
 
 @dataclass(frozen=True)
@@ -78,15 +84,19 @@ def move_by_measure(move_step: MoveStep, best_kernel: int, target: float) -> Out
 
     monitor.run(best_kernel, test_moves)
     untried = [] if adaptation.test_alternates == "never" else [k for k in move_step.kernels if k != best_kernel]
-    while untried and adaptation.test_alternates == "always":
-        monitor.run(untried.pop(0), test_moves)
+    for kernel in untried.copy():
+        if adaptation.test_alternates == "always" or (move_step.moves_left > 0 and _is_due(monitor, kernel, 0.0)):
+            untried.remove(kernel)
+            monitor.run(
+                kernel, test_moves if adaptation.test_alternates == "always" else min(test_moves, move_step.moves_left)
+            )
 
     stalled = False
     while move_step.moves_left > 0 and not monitor.has_arrived():
         best, stalled = monitor.best, monitor.has_stalled()
         moves = min(monitor.moves_wanted(best), move_step.moves_left)
-        outlook = monitor.scores[best], moves * move_step.move_cost(best)
-        if due := [kernel for kernel in untried if stalled or _is_due(move_step, kernel, *outlook)]:
+        cost_ahead = moves * move_step.move_cost(best)
+        if due := [kernel for kernel in untried if stalled or _is_due(monitor, kernel, cost_ahead)]:
             untried.remove(due[0])
             monitor.run(due[0], min(test_moves, move_step.moves_left))
         elif stalled:
@@ -100,11 +110,31 @@ def move_by_measure(move_step: MoveStep, best_kernel: int, target: float) -> Out
     return Outcome(monitor.scores, monitor.travel, monitor.fell_short(), stalled or move_step.moves_left > 0)
 
 
-def _is_due(move_step: MoveStep, kernel: int, best_score: float, cost_ahead: float) -> bool:
-    tuning = move_step.tunings[kernel]
-    score = tuning.sjd_per_move / move_step.score_cost(kernel) or None
+def move_and_pool(move_step: MoveStep, kernel: int, state: State) -> None:
+    """Go on with the best kernel of the last stage for about as long as the fit has taken, and pool that run."""
+    context, members = move_step.context, vars(move_step.population).values()
+    fit_cost = state.cost + move_step.cost + (len(state.history) + 1) * _STAGE_OVERHEAD * context.engine.move_cost
+    row_bytes = sum(rows[0].numel() * rows.element_size() for rows in members if rows is not None)
+    costs, sjd_per_move = (fit_cost, move_step.move_cost(kernel)), move_step.tunings[kernel].sjd_per_move
+    if plan := plan_pooling(*costs, sjd_per_move, move_step.moves_left, context.nominal_count * row_bytes):
+        move_step.refit()
+        move_step.run(kernel, plan.spacing, plan.levels)
+        move_step.learn()
+        move_step.switch_to(0)
+
+
+def _is_due(monitor: MixingMonitor, kernel: int, cost_ahead: float) -> bool:
+    move_step, best = monitor.move_step, monitor.best
+    tuning, cost, best_score = move_step.tunings[kernel], move_step.score_cost(kernel), monitor.scores[best]
+    expected, longest = tuning.sjd_per_move, _LONGEST_JUMP
+    if all(move_step.context.tuners[index].automatic for index in (kernel, best)):
+        # Both are sized for the same noise, so they differ mostly in cost.
+        alike = best_score * move_step.score_cost(best)
+        expected, longest = expected or alike, min(longest, _MARGINAL_SPREAD * alike)
+    if longest / cost < best_score:
+        return False
     test_cost = (move_step.context.adaptation.test_moves + 1) * move_step.move_cost(kernel)
-    return should_retest(score, best_score, test_cost, tuning.idle_cost + move_step.cost + cost_ahead)
+    return should_retest(expected / cost or None, best_score, test_cost, tuning.idle_cost + move_step.cost + cost_ahead)
 
 
 def should_retest(score: float | None, best_score: float, test_cost: float, cost_of_others: float) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 from torch_smc2.checkpoint.fingerprint import ModelIdentity
 from torch_smc2.data import Data
 from torch_smc2.engines.memory import check_memory, filter_bytes
-from torch_smc2.engines.protocol import Engine
+from torch_smc2.engines.protocol import Engine, Filter
 from torch_smc2.kernels import Kernel
 from torch_smc2.kernels.protocol import Tuner
 from torch_smc2.model.prepared import PreparedModel
@@ -65,8 +65,21 @@ class RunContext:
         return all(tuner.exact for tuner in self.tuners)
 
     @property
-    def reweighting_filter(self) -> str:
-        return reweighting_filter(self.tuners)
+    def tunes_reweighting(self) -> bool:
+        """Whether the reweighting filter is the library's to choose and size. If not, the first kernel sets it."""
+        return self.settings.kernels is None or self.tuners[0].exact
+
+    @property
+    def reweighting_kernels(self) -> list[int]:
+        """The first kernel with each filter that may take in observations. An exact one cannot extend a path."""
+        usable = [tuner.filter for tuner in self.tuners if tuner.exact == self.exact]
+        names = [tuner.filter for tuner in self.tuners]
+        return [names.index(name) for name in dict.fromkeys(usable)]
+
+    @property
+    def exact_filter(self) -> Filter:
+        """The filter of a fit that is exact."""
+        return self.engine.filter(self.tuners[0].filter)
 
     @property
     def total(self) -> int:
@@ -82,11 +95,6 @@ class RunContext:
     def nominal_count(self) -> int:
         """The number on the fullest rank, from which every rank reckons the same costs."""
         return -(-self.total // self.ranks.size)
-
-
-def reweighting_filter(tuners: Sequence[Tuner]) -> str:
-    """Name the filter that takes in new observations: the first kernel's, unless paths are held and it needs none."""
-    return next((tuner.filter for tuner in tuners if not tuner.exact), tuners[0].filter)
 
 
 def check_settings(

@@ -20,11 +20,13 @@ from torch_smc2.tuning.mixture import fit_mixture
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.weights import along_rows, effective_sample_size, systematic_ancestors, weighted_mean, without_nan
 
-_BATCH, _BATCHES = 500, 8
+_BATCH_RANGE, _MAX_DRAWS = (64, 500), 4000
 _VARIANCE = 1.5
-_SIZE_RANGE = (16, 8192)
-# The sample ends early once it is this precise and has taken this share of the fit's work.
-_GOOD_ERROR, _COST_SHARE = 0.1, 0.1
+_LARGEST_SIZE = 8192
+# The sample ends once it is this precise and has taken this share of the fit's work, or so many nominal nanoseconds.
+_GOOD_ERROR, _COST_SHARE, _LEAST_BUDGET = 0.1, 0.1, 20e6
+# After this many times that work it also ends with a larger error.
+_PATIENCE, _FAIR_ERROR = 3, 0.2
 _MIN_ESS = 10.0
 
 _DISAGREEMENT_Z, _DISAGREEMENT_SD = 4.5, 0.25
@@ -61,16 +63,16 @@ def estimate_evidence(
     equal = position[systematic_ancestors(weights, len(weights), pick_key.uniform(1, device=weights.device))]
     moments = Moments.fit(position, weights, state.covariance)
     kernel, size = best_marginal_kernel(state, context), 1
-    name, variance_coefficient = context.tuners[kernel].filter, state.tunings[kernel].variance_coefficient
-    if not context.tuners[kernel].exact:
-        if state.weighted or not variance_coefficient:
+    tuner, variance_coefficient = context.tuners[kernel], state.tunings[kernel].variance_coefficient
+    if not tuner.exact:
+        if state.weighted or not variance_coefficient or kernel != state.best_kernel:
             variance_coefficient, _ = measure_variance_coefficient(
-                target, name, equal, variance_coefficient, ranks, noise_key
+                target, tuner, equal, variance_coefficient, ranks, noise_key
             )
-        size = num_particles.clamp(variance_coefficient / _VARIANCE, *_SIZE_RANGE)
+        size = num_particles.clamp(variance_coefficient / _VARIANCE, 2 * tuner.least_size, _LARGEST_SIZE)
 
-    proposal = fit_mixture(equal, moments.covariance)
-    sample = _draw_sample(target, name, proposal, size, _COST_SHARE * state.cost, ranks, draw_key)
+    proposal, budget = fit_mixture(equal, moments.covariance), max(_COST_SHARE * state.cost, _LEAST_BUDGET)
+    sample = _draw_sample(target, tuner.filter, proposal, size, budget, ranks, draw_key)
     if sample.ess < _MIN_ESS:
         return state.log_evidence, math.nan
     if ranks.rank == 0:
@@ -79,11 +81,16 @@ def estimate_evidence(
 
 
 def best_marginal_kernel(state: State, context: RunContext) -> int:
-    """Find the kernel whose filter stands for the fit: the best marginal one, else the first."""
-    tried = [
-        index for index, tuner in enumerate(context.tuners) if tuner.marginal and state.tunings[index].sjd_per_move
-    ]
-    return min(tried, key=lambda index: state.tunings[index].score_ratio, default=0)
+    """Find the kernel whose filter stands for the fit: the best if it is marginal, else the cheapest that is."""
+    if context.tuners[state.best_kernel].marginal:
+        return state.best_kernel
+    target = Target(context.engine, state.num_observations)
+    costs = {
+        index: tuner.cost(tuning, target, context.nominal_count)
+        for index, (tuner, tuning) in enumerate(zip(context.tuners, state.tunings))
+        if tuner.marginal
+    }
+    return min(costs, key=costs.__getitem__, default=0)
 
 
 def _draw_sample(
@@ -91,10 +98,13 @@ def _draw_sample(
 ) -> _Sample:
     """Draw from a distribution fitted to the particles, and weight each draw by a fresh filter."""
     model = target.engine.model
-    batch = max(_BATCH, ranks.size)
+    smallest, largest = (target.filter_cost(max(count // ranks.size, 1), size, name) for count in _BATCH_RANGE)
+    # Fewer filters save nothing where the cost is that of launching them.
+    affordable = _BATCH_RANGE[1] * budget / largest if largest > 2 * smallest else _BATCH_RANGE[1]
+    batch = max(num_particles.clamp(affordable, *_BATCH_RANGE), ranks.size)
     batch_cost = target.filter_cost(batch // ranks.size, size, name)
     positions, log_weights = [], []
-    for batch_key in key.split(_BATCHES):
+    for batch_key in key.split(-(-_MAX_DRAWS // batch)):
         draw_key, filter_key = batch_key.split(2)
         position = proposal.draw(batch, draw_key).to(model.dtype)
         values, log_prior = target.engine.constrain(position[ranks.rows(batch)].to(model.device))
@@ -103,7 +113,8 @@ def _draw_sample(
         positions.append(position.double())
         log_weights.append(without_nan(ranks.read(log_target, batch) - log_proposal))
         sample = _Sample(torch.cat(positions), torch.cat(log_weights))
-        if sample.error < _GOOD_ERROR and len(positions) * batch_cost > budget:
+        spent = len(positions) * batch_cost / budget
+        if spent > 1 and sample.error < (_FAIR_ERROR if spent > _PATIENCE else _GOOD_ERROR):
             break
     return sample
 

@@ -10,7 +10,7 @@ from torch_smc2.checkpoint import files
 from torch_smc2.checkpoint.fingerprint import ModelIdentity, check_known_values, describe_shapes
 from torch_smc2.checkpoint.migrations import reporting_damage, upgrade
 from torch_smc2.data import Data
-from torch_smc2.engines.choice import open_engine
+from torch_smc2.engines.choice import open_engine, why_not_fused
 from torch_smc2.engines.protocol import Engine
 from torch_smc2.errors import CheckpointError, DataError, ModelError
 from torch_smc2.kernels import Kernel
@@ -135,8 +135,12 @@ class SamplerConfig:
     def _set_up(self, data: Data, kernels: tuple[Kernel, ...] | None = None) -> RunContext:
         settings = self.settings
         model, data = prepare(self.model, data, self.dtype, self.device)
-        given = kernels or settings.kernels
-        kernels = given or default_kernels(model.spec, settings.schedule)
+        given, series = kernels or settings.kernels, model.series(data)
+        kernels = given or default_kernels(
+            model.spec,
+            settings.schedule,
+            lambda name: None if self.engine == "tensor" else why_not_fused(name, model, series),
+        )
 
         def make_tuners(kernels: Sequence[Kernel]) -> tuple[Tuner, ...]:
             return tuple(kernel._tuner(model, settings.adaptation.rule == "paper") for kernel in kernels)
@@ -145,7 +149,7 @@ class SamplerConfig:
         if settings.schedule == "tempering":
             check_tempering(tuners)
         check_fit_memory(settings, tuners, model, len(data), self.ranks.size)
-        engine = self._open_engine(model, model.series(data), tuners)
+        engine = self._open_engine(model, series, tuners)
         kernels = given or with_noncentred_updates(kernels, engine)
         identity = ModelIdentity.of(self.model, model)
         return RunContext(settings, kernels, make_tuners(kernels), engine, data, identity, self.ranks, Progress())

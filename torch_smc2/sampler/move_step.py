@@ -10,6 +10,7 @@ from torch_smc2.kernels.protocol import Move, Population, Target, Tuning
 from torch_smc2.kernels.switching import switch_fresh
 from torch_smc2.randomness import Key
 from torch_smc2.sampler.context import RunContext
+from torch_smc2.sampler.pooling import pool
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.tuning.summary import PopulationSummary
 
@@ -64,20 +65,29 @@ class MoveStep:
         by_cost = self.context.adaptation.score == "cost"
         return self.move_cost(kernel) / 1e6 if by_cost else self.tunings[kernel].num_state_particles
 
-    def run(self, kernel: int, moves: int) -> None:
-        """Make `moves` moves with one kernel, and read the outcome from the device once."""
+    def run(self, kernel: int, moves: int, levels: int = 0) -> None:
+        """Make `moves` moves with one kernel, and read the outcome from the device once.
+
+        Args:
+            levels: Do so `2 ** levels` times over, and pool the results.
+        """
         self.switch_to(kernel)
         move = self._move(kernel)
         if move.needs_entry(self.population):
             self.population = move.enter(self.population, self.target, self._next_key())
             self._charge(kernel)
         totals: list[Tensor] = []
-        for _ in range(moves):
-            self.population, statistics = move.apply(self.population, self.target, self._next_key())
-            totals = [totals[0] + statistics] if totals else [statistics]
-            self._charge(kernel)
-            self.context.progress.moved(self.context.kernels[kernel], self.acceptance(kernel))
 
+        def advance() -> Population:
+            for _ in range(moves):
+                self.population, statistics = move.apply(self.population, self.target, self._next_key())
+                totals[:] = [totals[0] + statistics] if totals else [statistics]
+                self._charge(kernel)
+                self.context.progress.moved(self.context.kernels[kernel], self.acceptance(kernel))
+            return self.population
+
+        self.population = pool(advance, levels, self.target.engine, self._next_key())
+        moves <<= levels
         dimension = self.position.shape[1]
         both = self.context.ranks.read(torch.cat([self.population.position.double(), *totals], -1), self.context.total)
         self.position, total = both[:, :dimension], both[:, dimension:].mean(0)

@@ -35,14 +35,14 @@ def make_posterior(state: State, context: RunContext, live_model: nn.Module) -> 
         model=context.model,
         data=context.data.head(state.num_observations),
         values=context.engine.constrain(position)[0],
-        paths=context.engine.filter(context.reweighting_filter) if context.exact else state.paths,
+        paths=context.exact_filter if context.exact else state.paths,
         weights=weights,
         filtered=state.filtered,
         past_values=lambda: {t: context.engine.constrain(rows)[0] for t, rows in state.past_positions.items()},
         # One rank alone may ask for it, so a late estimate must not wait for the others.
         evidence=lambda: state.evidence or estimate_evidence(state, context, Ranks(), position, weights),
         engine=lambda: context.engine,
-        reweighting_filter=context.reweighting_filter,
+        reweighting_filter=context.tuners[state.reweighting_kernel].filter,
         key=state.key.child(-2),
     )
     name = context.tuners[best_marginal_kernel(state, context)].filter

@@ -10,14 +10,13 @@ from torch_smc2.kernels.protocol import Population
 from torch_smc2.randomness import Key
 from torch_smc2.results.stage import Stage
 from torch_smc2.sampler import stage_warnings
-from torch_smc2.sampler.adaptive_move import move_as_in_paper, move_by_measure
+from torch_smc2.sampler.adaptive_move import move_and_pool, move_as_in_paper, move_by_measure
 from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.density_check import retire_unsound_kernels
 from torch_smc2.sampler.move_step import MoveStep
-from torch_smc2.sampler.pilot import resize_filters
+from torch_smc2.sampler.pilot import choose_reweighting, resize_filters
 from torch_smc2.sampler.state import State
 from torch_smc2.sampler.targets.protocol import TargetSequence
-from torch_smc2.tuning import num_particles
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.weights import effective_sample_size, systematic_ancestors
 
@@ -55,6 +54,9 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
         outcome = move_by_measure(
             move_step, state.best_kernel, adaptation.jump_target * (_LAST_STAGE_FACTOR if last else 1)
         )
+    state = choose_reweighting(state, context, move_step.population, move_step.cost, size_key.child(3))
+    if last and adaptation.rule == "measured" and context.settings.kernels is None and position.numel():
+        move_and_pool(move_step, outcome.best, state)
 
     kernels = range(len(context.kernels))
     stage = Stage(
@@ -70,7 +72,6 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
         travel=outcome.travel,
     )
     moved, keeps_likelihood = move_step.population, context.exact or target.power < 1
-    with_one, fixed = (target.filter_cost(context.nominal_count, size, context.reweighting_filter) for size in (1, 0))
     return state.succeeded_by(
         position=moved.position,
         paths=state.paths if moved.path is None else Chunks.of(moved.path),
@@ -81,9 +82,6 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
         needs_move=False,
         covariance=move_step.moments.covariance,
         tunings=tuple(move_step.tunings),
-        reweighting_size=num_particles.reweighting_size(
-            state.tunings[0].variance_coefficient, length, length * move_step.cost / max(with_one - fixed, 1.0)
-        ),
         best_kernel=outcome.best,
         history=(*state.history, stage),
         filter_cost=state.filter_cost + context.total * move_step.filter_size * length,

@@ -68,6 +68,7 @@ def _save_state(state: State) -> SavedState:
         "filtered": None if state.filtered is None else _copy(state.filtered.whole()),
         "covariance": _copy(state.covariance),
         "tunings": [_save_tuning(tuning) for tuning in state.tunings],
+        "reweighting_kernel": state.reweighting_kernel,
         "reweighting_size": state.reweighting_size,
         "counter": state.counter,
         "num_observations": state.num_observations,
@@ -97,6 +98,7 @@ def _load_state(saved: SavedState, device: torch.device) -> State:
         filtered=None if saved["filtered"] is None else Chunks.of(_copy(saved["filtered"])),
         covariance=_copy(saved["covariance"]),
         tunings=tuple(map(_load_tuning, saved["tunings"])),
+        reweighting_kernel=saved["reweighting_kernel"],
         reweighting_size=saved["reweighting_size"],
         counter=saved["counter"],
         num_observations=saved["num_observations"],
@@ -207,13 +209,14 @@ def _check_members(members: Any, context: RunContext) -> None:
     if (
         length > len(context.data)
         or len(members["tunings"]) != len(context.kernels)
+        or members["reweighting_kernel"] not in context.reweighting_kernels
         or context.exact == (members["carry"] is None)
     ):
         raise ValueError("its parts do not belong together")
     shapes = {
         "position": (total, model.parameters.dimension),
         "paths": (total, 0 if context.exact else length, *model.spec.state.shape),
-        "carry": (total, context.engine.filter(context.reweighting_filter).carry_size),
+        "carry": (total, context.exact_filter.carry_size if context.exact else 0),
         "log_weights": (total,),
         "log_likelihood": (total,),
         "filtered": (1, length, 1 + 2 * model.spec.state.size),

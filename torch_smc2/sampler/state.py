@@ -28,6 +28,7 @@ class State:
         filtered: `(1, T, 1 + 2 * state size)`: each step's log-predictive, mean and standard deviation. `None` after
             tempering.
         covariance: That of the last stage, for a collapsed population to fall back on.
+        reweighting_kernel: The kernel whose filter takes in observations.
         reweighting_size: How many state particles reweight each parameter particle, where that is tuned.
         best_kernel: The kernel that won the last stage.
         cost: The nominal time spent so far, by the engine's cost model.
@@ -48,6 +49,7 @@ class State:
     filtered: Chunks | None
     covariance: Tensor
     tunings: tuple[Tuning, ...]
+    reweighting_kernel: int
     reweighting_size: int
     counter: int = 0
     num_observations: int = 0

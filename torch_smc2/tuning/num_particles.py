@@ -16,16 +16,19 @@ PROBED_PARTICLES = 24
 REPEATS = 4
 
 FIRST_SIZE = 32
-MIN_SIZE = 8
+# A filter that uses the model's structure can be nearly exact with hardly any particles.
+MIN_SIZE, MIN_STRUCTURED_SIZE = 8, 2
 MAX_SIZE = 16_384
 FIRST_REWEIGHTING_SIZE = 128
 REWEIGHTING_RANGE = (32, 1024)
-PILOT_RANGE = (16, 2048)
+LARGEST_PILOT = 2048
 
 PMMH_VARIANCE = 1.25
 # The history of the 16 filters that a CPU thread runs at once stays within this.
 HISTORY_BYTES = 2**30
 
+# Reweighting may go below its range, down to `MIN_SIZE`, while a step's variance stays under this.
+_QUIET_STEP = 0.002
 _DEAD_VARIANCE = 25.0
 # Noise differs between particles, and the noisier ones stick, so lean towards them. The second number is that quantile
 # of a variance estimated from four draws, over its mean.
@@ -61,17 +64,24 @@ def pmmh_size(variance_coefficient: float, overhead: float) -> float:
     return plain / 2 + math.sqrt(plain**2 / 4 + overhead * plain)
 
 
-def follow(current: int, wanted: float, cap: int, slack: float = 1.3) -> int:
+def follow(current: int, wanted: float, least: int, cap: int, slack: float = 1.3) -> int:
     """The wanted size, unless the current one is near enough."""
-    size = clamp(wanted, MIN_SIZE, cap)
+    size = clamp(wanted, least, cap)
     return current if current <= cap and max(size / current, current / size) < slack else size
 
 
-def reweighting_size(variance_coefficient: float, length: int, stage_cost: float) -> int:
+def reweighting_size(noise: float, length: int, fixed: float, unit: float, stage_cost: float) -> tuple[int, float]:
     """Balance the reweighting filter's own cost against the extra stages that noisy weights set off.
 
     Args:
-        stage_cost: What a stage costs, counted in steps of a filter of one particle.
+        noise: The variance coefficient of one step.
+        fixed: What a step of the filters costs whatever their size.
+        unit: What each state particle adds to that.
+
+    Returns:
+        The size, and the sum of the two costs for each observation.
     """
     passes = 1 + 200 / length  # over each step: restarts and replays are many while the series is short
-    return clamp(math.sqrt(variance_coefficient / length * stage_cost / passes), *REWEIGHTING_RANGE)
+    least = clamp(noise / _QUIET_STEP, MIN_SIZE, REWEIGHTING_RANGE[0])
+    size = clamp(math.sqrt(noise * stage_cost / (passes * max(unit, 1e-9))), least, REWEIGHTING_RANGE[1])
+    return size, passes * (fixed + unit * size) + noise / size * stage_cost

@@ -49,7 +49,7 @@ class DataAnnealing(TargetSequence):
         plan = self._plan(state, min(len(context.data), t + min(max(t // 2, _BLOCK_RANGE[0]), _BLOCK_RANGE[1])))
         values, _ = context.engine.constrain(state.position)
         reweighting, threshold = (
-            context.engine.filter(context.reweighting_filter),
+            context.engine.filter(context.tuners[state.reweighting_kernel].filter),
             context.adaptation.ess_threshold * context.total,
         )
         filter_cost, cost, steps = state.filter_cost, state.cost, None
@@ -97,7 +97,7 @@ class DataAnnealing(TargetSequence):
         if self.context.exact:
             return FilterPlan(1, stop, t, state.carry if t else None, increments=True, summaries=True, carry=True)
         size = state.tunings[0].num_state_particles if first.marginal else 1
-        size = state.reweighting_size if self.context.settings.kernels is None or first.exact else size
+        size = state.reweighting_size if self.context.tunes_reweighting else size
         covered, recent = min(_LOOK_BACK, t) if size > 1 else 0, state.paths.recent
         return FilterPlan(
             size,

@@ -25,12 +25,11 @@ def draw_from_prior(context: RunContext, seed: int, attempt: int = 0) -> State:
         paths=Chunks.of(torch.empty(count, 0, *state.shape, dtype=state.dtype, device=model.device)),
         log_weights=zeros - math.log(context.total),
         log_likelihood=zeros if context.exact else None,
-        carry=zeros.new_zeros(count, context.engine.filter(context.reweighting_filter).carry_size)
-        if context.exact
-        else None,
+        carry=zeros.new_zeros(count, context.exact_filter.carry_size) if context.exact else None,
         seed=seed,
         filtered=Chunks.of(unit.new_empty(1, 0, 1 + 2 * state.size)),
         covariance=Moments.fit(everyone, None, unit).covariance,
         tunings=tuple(tuner.initial() for tuner in context.tuners),
+        reweighting_kernel=context.reweighting_kernels[0],
         reweighting_size=FIRST_REWEIGHTING_SIZE,
     )
