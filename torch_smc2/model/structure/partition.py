@@ -55,7 +55,7 @@ class Search:
             for index, stage in enumerate(self.stages[:2]):
                 for column, node in enumerate(stage.outputs):
                     reached |= bool(stage.depends[node] & (reached | partition.noise[index])) << column
-        is_seen = any(self.observation.depends[node] & reached for node in self.observation.outputs)
+        is_seen = any(self.observation.depends[node] & reached & partition.columns for node in self.observation.outputs)
         return is_seen and partition.noise[2] >> self.num_columns == (1 << len(self.observation.draws)) - 1
 
     def _merit(self, partition: Partition) -> tuple[bool, int]:
