@@ -10,6 +10,8 @@ from pathlib import Path
 import torch
 
 INCLUDE = Path(__file__).parent / "include"
+IN_DOUBLES = "// This works mostly in doubles.\n"
+"""A source that ends with this asks for as many lanes as a register has doubles, whatever the dtype."""
 
 
 @dataclass(frozen=True)

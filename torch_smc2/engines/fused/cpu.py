@@ -8,7 +8,7 @@ import torch
 
 from torch_smc2.engines.fused import cache, threads
 from torch_smc2.engines.fused.arguments import Control
-from torch_smc2.engines.fused.backend import Job, Module, translation_unit
+from torch_smc2.engines.fused.backend import IN_DOUBLES, Job, Module, translation_unit
 from torch_smc2.engines.fused.toolchain import Toolchain, find_toolchain
 from torch_smc2.engines.memory import total_memory
 from torch_smc2.engines.protocol import Unavailable
@@ -76,7 +76,8 @@ class CpuModule(Module):
 
 def load(model_source: str, algorithm: str, dtype: torch.dtype) -> CpuModule:
     toolchain = find_toolchain()
-    return _load(toolchain, model_source, algorithm, dtype, toolchain.vector_bytes // dtype.itemsize)
+    lane_bytes = 8 if model_source.endswith(IN_DOUBLES) and toolchain.vector_bytes > 16 else dtype.itemsize
+    return _load(toolchain, model_source, algorithm, dtype, toolchain.vector_bytes // lane_bytes)
 
 
 def open_library(toolchain: Toolchain, source: str) -> ctypes.CDLL:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.fused.arguments import KalmanArguments
-from torch_smc2.engines.fused.backend import Job
+from torch_smc2.engines.fused.backend import IN_DOUBLES, Job
 from torch_smc2.engines.fused.cost_model import instruction_cost
 from torch_smc2.engines.fused.launching import Writer
 from torch_smc2.engines.fused.linear_programs import (
@@ -35,13 +36,16 @@ logger = logging.getLogger("torch_smc2")
 _FILTER, _GRADIENT, _PATH = range(3)
 # Instructions to store a number to one filter's results.
 _STORE = 30
+# Up to here a step waits for its division, and more lanes come free. Beyond, they only crowd the registers.
+_LARGEST_AT_FULL_WIDTH = 4
 # Runs of the filter that the other tasks amount to.
 _RUNS = {_FILTER: 1.0, _GRADIENT: 2.5, _PATH: 4.0}
 
 
 def kalman_program(model: PreparedModel, partial_gaps: bool, task: int = _FILTER) -> Program:
     system = linear_system(model.tracer, whole=True)
-    return linear_program("kalman.h", model, system, partial_gaps, task, slopes=task == _GRADIENT)
+    program = linear_program("kalman.h", model, system, partial_gaps, task, slopes=task == _GRADIENT)
+    return replace(program, source=program.source + IN_DOUBLES) if system.size > _LARGEST_AT_FULL_WIDTH else program
 
 
 WRITERS: dict[int, Writer] = {
@@ -61,7 +65,7 @@ class KalmanFilter(Filter):
     def __init__(self, engine: "FusedEngine") -> None:
         self.launcher, self.model, self.series = engine.launcher, engine.model, engine.series
         self.system = system = linear_system(engine.model.tracer, whole=True)
-        self.carry_size = system.carry_size
+        self.carry_size, self._array_size = system.carry_size, array_size(system)
         self._compiled: dict[int, bool] = {}
 
         # Sums over the rows so far, so that a call needs no pass over them.
@@ -93,7 +97,7 @@ class KalmanFilter(Filter):
             tape_size = int(self._tape_sizes[task][plan.stop])
             arguments = KalmanArguments(start=plan.start, stop=plan.stop, tape_size=tape_size)
             cost = count * self._count_instructions(plan, task) * instruction_cost(torch.float64)
-            scratch_size = (tape_size + 2 * array_size(self.system)) * (8 // self.model.dtype.itemsize)
+            scratch_size = (tape_size + self.carry_size + 2 * self._array_size) * (8 // self.model.dtype.itemsize)
             job = Job("smc_kalman", arguments, count, 1, cost)
             launcher.run(WRITERS[task], job, key, scratch_size, {"values": values}, tensors)
         if filtered.ess is not None:

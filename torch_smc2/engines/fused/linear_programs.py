@@ -1,17 +1,15 @@
 """Write a linear Gaussian system as C++: functions for its coefficients, and tables of where they belong."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
 
-from torch_smc2.engines.fused.optimisation import optimise
-from torch_smc2.engines.fused.programs import MAX_OPERATIONS, Function, Program
-from torch_smc2.graph.differentiation import gradient
-from torch_smc2.graph.nodes import Level, Node, leaf, ordered
-from torch_smc2.graph.refusal import Untraceable
+from torch_smc2.engines.fused.coefficients import functions_of, slope_functions_of, slots_of
+from torch_smc2.engines.fused.programs import Program
+from torch_smc2.graph.nodes import Level
 from torch_smc2.model.prepared import PreparedModel
-from torch_smc2.model.structure.affine import dependence
 from torch_smc2.model.structure.linear import AffineMap, LinearSystem, Term
 
 # A system whose step takes no more multiplications than this is unrolled. It then compiles in a few seconds.
@@ -31,9 +29,7 @@ def linear_program(
     """
     functions = {}
     for name, method in _methods(system).items():
-        if len(method.coefficients) > MAX_OPERATIONS:
-            raise Untraceable(f"`{method.method}` cannot be fused: it has over {MAX_OPERATIONS} different coefficients")
-        parts = _functions(method) | _slope_functions(method, model.tracer.num_values if slopes else 0)
+        parts = functions_of(method) | slope_functions_of(method, model.tracer.num_values if slopes else 0)
         functions |= {name + part: function for part, function in parts.items()}
     program = Program.of(header, model, functions)
     return replace(program, source=program.source + _emit_system(system, partial_gaps, task))
@@ -58,8 +54,9 @@ def observe_operations(system: LinearSystem) -> int:
 
 def array_size(system: LinearSystem) -> int:
     """Count the Wides that the arrays of one `Recursion` claim in scratch, for each thread."""
-    sizes = [len(method.coefficients) for method in _methods(system).values()]
-    sizes += [len(system.linear) ** 2, system.size * (system.size + 1) // 2]
+    sizes = [len(system.linear) ** 2] * 2 + [system.size * (system.size + 1) // 2]
+    for slots in map(slots_of, _methods(system).values()):
+        sizes += [len(slots.computed) + len(slots.products), len(slots.products)]
     return sum(size for size in sizes if size > _LARGEST_LOCAL)
 
 
@@ -73,7 +70,7 @@ def step_instructions(system: LinearSystem, counts: Mapping[str, float]) -> tupl
 
 def has_slope(method: AffineMap, terms: Sequence[Term]) -> bool:
     """Whether a coefficient of `terms` depends on the values."""
-    return any(_sloped_slots(method)[term.slot] for term in terms)
+    return any(slots_of(method).has_slope[term.slot] for term in terms)
 
 
 def _methods(system: LinearSystem) -> dict[str, AffineMap]:
@@ -89,41 +86,6 @@ def _firsts(terms: Sequence[Term]) -> list[int]:
     return [firsts.setdefault(term.column, index) for index, term in enumerate(terms)]
 
 
-@lru_cache(maxsize=256)
-def _sloped_slots(method: AffineMap) -> list[bool]:
-    values = {node: 1 for node in ordered(method.coefficients) if node.op == "values"}
-    depends = dependence(method.coefficients, values)
-    return [bool(depends[node]) for node in method.coefficients]
-
-
-def _split(method: AffineMap) -> dict[str, tuple[Node, ...]]:
-    count = sum(node.level <= Level.BIND for node in method.coefficients)
-    return {"Fixed": method.coefficients[:count], "Varying": method.coefficients[count:]}
-
-
-def _function(method: AffineMap, nodes: Sequence[Node], finish: Callable, add_from: int | None = None) -> Function:
-    with method.graph:
-        return Function(tuple(optimise(nodes, finish, density=False)) if nodes else (), add_from, f"`{method.method}`")
-
-
-@lru_cache(maxsize=256)
-def _functions(method: AffineMap) -> dict[str, Function]:
-    parts = {**_split(method), "Rest": method.rest}
-    return {part: _function(method, nodes, lambda nodes: nodes) for part, nodes in parts.items()}
-
-
-@lru_cache(maxsize=256)
-def _slope_functions(method: AffineMap, num_values: int) -> dict[str, Function]:
-    """Each adds to the gradient in the values, given that in its coefficients as "previous"."""
-
-    def pull_back(nodes: Sequence[Node]) -> list[Node]:
-        seeds = [(node, leaf("previous", index)) for index, node in enumerate(nodes)]
-        return gradient(seeds, [leaf("values", index) for index in range(num_values)])
-
-    parts = _split(method).items()
-    return {f"{part}Slope": _function(method, nodes if num_values else (), pull_back, 0) for part, nodes in parts}
-
-
 @lru_cache(maxsize=64)
 def _emit_system(system: LinearSystem, partial_gaps: bool, task: int) -> str:
     lines = [
@@ -135,25 +97,42 @@ def _emit_system(system: LinearSystem, partial_gaps: bool, task: int) -> str:
         _table("source", [system.copies.get(row, -1) for row in range(len(system.linear))]),
     ]
     for name, method in _methods(system).items():
-        rows = len(system.gates) + 1 if method is system.observation else 0
-        parts = ("Fixed", "Varying", "Rest", "FixedSlope", "VaryingSlope")
-        body = [_constants(**{f"k{part}": len(nodes) for part, nodes in _split(method).items()})]
-        body += [f"using {part} = Model::{name}{part};" for part in parts]
-        for matrix in "Offset", "State", "Noise":
-            body += _struct(matrix, _matrix(method, getattr(method, matrix.lower()), rows))
-        lines += _struct(name, body)
+        lines += _struct(name, _method(name, method, system))
     head = [f"#define SMC_SMALL {int(is_small(system))}", "", "namespace smc {", ""]
     return "\n".join([*head, *_struct("System", lines), "", "}  // namespace smc", ""])
 
 
+def _method(name: str, method: AffineMap, system: LinearSystem) -> list[str]:
+    slots, size = slots_of(method), len(system.linear)
+    places = {node: place for place, node in enumerate(slots.computed)}
+    fixed_products = sum(base.level <= Level.BIND for base, _ in slots.products)
+    lines = [
+        _constants(kFixed=len(slots.fixed), kVarying=len(slots.varying)),
+        _constants(kProducts=len(slots.products), kFixedProducts=fixed_products),
+        _table("base", [places[base] for base, _ in slots.products]),
+        _table("value", [factor.payload if factor.op == "values" else -1 for _, factor in slots.products]),
+    ]
+    lines += [
+        f"using {part} = Model::{name}{part};" for part in (*functions_of(method), *slope_functions_of(method, 0))
+    ]
+    matrices = {"Offset": method.offset, "State": method.state, "Noise": method.noise}
+    if method is system.transition:
+        matrices["Transposed"] = tuple(Term(column, row, slot) for row, column, slot in method.state)
+    for matrix, terms in matrices.items():
+        rows = len(system.gates) + 1 if method is system.observation else 0 if matrix == "Noise" else size
+        lines += _struct(matrix, _matrix(method, terms, rows))
+    return lines
+
+
 def _matrix(method: AffineMap, terms: Sequence[Term], rows: int) -> list[str]:
-    """With `rows`, the terms are found by row. Otherwise they go by column, so that no sum waits for the last."""
-    terms = sorted(terms, key=lambda term: term.row if rows else term.column)
-    fields = []
-    for term, first in zip(terms, _firsts(terms)):
-        value = method.coefficients[term.slot].value
-        fields += [*term, int(value) if value in (1, -1) else 0, first, int(_sloped_slots(method)[term.slot])]
-    starts = accumulate((sum(term.row == row for term in terms) for row in range(rows)), initial=0)
+    """With `rows`, the terms are found by row. Otherwise they go by column."""
+    terms, slots = sorted(terms, key=lambda term: term.row if rows else term.column), slots_of(method)
+    fields, counts = [], Counter(term.row for term in terms)
+    for (row, column, slot), first in zip(terms, _firsts(terms)):
+        value = method.coefficients[slot].value
+        unit = int(value) if value in (1, -1) else 0
+        fields += [row, column, slots.places[slot], unit, first, int(slots.has_slope[slot])]
+    starts = accumulate((counts[row] for row in range(rows)), initial=0)
     head = _constants(kTerms=len(terms), kHasSlope=has_slope(method, terms))
     return [head, _table("field", fields), _table("start", list(starts))]
 
@@ -164,7 +143,7 @@ def _constants(**constants: int) -> str:
 
 def _table(name: str, numbers: Sequence[int]) -> str:
     items = ", ".join(map(str, numbers or [0]))
-    return f"static SMC_FN int {name}(int i) {{ static constexpr short kTable[] = {{{items}}}; return kTable[i]; }}"
+    return f"static SMC_FN int {name}(int i) {{ static constexpr int kTable[] = {{{items}}}; return kTable[i]; }}"
 
 
 def _struct(name: str, lines: Sequence[str]) -> list[str]:

@@ -9,7 +9,6 @@
 namespace smc {
 
 constexpr bool kKeepsMoves = System::Transition::State::kHasSlope, kKeepsUpdates = Observation::State::kHasSlope;
-constexpr int kAugmentedCarry = kAugmented * (kAugmented + 3) / 2;
 
 struct Recorder : Listener {
   Stack stack;
@@ -17,44 +16,54 @@ struct Recorder : Listener {
   SMC_FN explicit Recorder(Wide* tape) : stack{tape} {}
 
   SMC_FN void moving(Moments& state) {
-    if (kKeepsMoves) SMC_FOR (int k = 0; k < kCarry; ++k) stack.push(state.number(k));
+    if (kKeepsMoves) stack.push<kLinear>(state);
   }
 
   SMC_FN void measured(const Innovation& innovation) { stack.push(innovation); }
 
   SMC_FN void observed(Moments& state) {
-    if (kKeepsUpdates) SMC_FOR (int k = 0; k < kAugmentedCarry; ++k) stack.push(state.number(k, kAugmented));
+    if (kKeepsUpdates) stack.push<kAugmented>(state);
   }
 };
 
 // The gradient in the coefficients of one method, on its way to the values.
 template <class Method> class Slopes {
-  static constexpr int kFixed = Method::kFixed, kVarying = Method::kVarying;
+  static constexpr int kFixed = Method::kFixed, kComputed = kFixed + Method::kVarying, kProducts = Method::kProducts;
 
  public:
   SMC_FN Slopes(Tile& tile, const Real* values) : slots(tile) {
     varying.bind(values, tile.batch.table);
-    SMC_FOR (int k = 0; k < kFixed + kVarying; ++k) slots[k] = Wide{};
+    SMC_FOR (int k = 0; k < kComputed + kProducts; ++k) slots[k] = Wide{};
   }
 
   SMC_FN void add(const Term& term, Wide slope) {
     if (term.has_slope) slots[term.slot] += slope;
   }
 
-  SMC_FN void end_step(const Scalar* row, int substep, Real* gradient) {
+  SMC_FN void end_step(const Coefficients<Method>& c, const Scalar* row, int substep, Real* gradient) {
     varying.at(row, substep);
-    pull_back<kFixed, kVarying>(varying, gradient);
+    pull_back_products(c, Method::kFixedProducts, kProducts, gradient);
+    pull_back<kFixed, Method::kVarying>(varying, gradient);
   }
 
-  SMC_FN void end(const Tile& tile, const Real* values, Real* gradient) {
+  SMC_FN void end(const Coefficients<Method>& c, const Tile& tile, const Real* values, Real* gradient) {
     typename Method::FixedSlope fixed;
     fixed.bind(values, tile.batch.table);
+    pull_back_products(c, 0, Method::kFixedProducts, gradient);
     pull_back<0, kFixed>(fixed, gradient);
   }
 
  private:
-  Wides<kFixed + kVarying> slots;
+  Wides<kComputed + kProducts> slots;
   typename Method::VaryingSlope varying;
+
+  SMC_FN void pull_back_products(const Coefficients<Method>& c, int first, int stop, Real* gradient) {
+    for (int k = first; k < stop; ++k) {
+      Wide slope = slots[kComputed + k];
+      slots[Method::base(k)] += slope * c.factors[k], slots[kComputed + k] = Wide{};
+      if (Method::value(k) >= 0) gradient[Method::value(k)] += narrow(slope * c.slots[Method::base(k)]);
+    }
+  }
 
   template <int kFirst, int kCount, class Function> SMC_FN void pull_back(const Function& function, Real* gradient) {
     Reals<kCount> weights;
@@ -82,18 +91,22 @@ class Adjoint {
     bool has_moved = false, has_observed = false;
     for (Count t = length - 1; t >= 0 && !tile.cancelled(); --t) {
       const Scalar* row = tile.batch.rows + t * Model::kRow;
-      if (row[0] != kMissing) unobserve(row), observation.end_step(row, 0, gradient), has_observed = true;
+      if (row[0] != kMissing) {
+        unobserve(row);
+        observation.end_step(filter.observation, row, 0, gradient), has_observed = true;
+      }
       for (int substep = count_transitions(row, t == 0) - 1; substep >= 0; --substep) {
         filter.transition.at(row, substep), filter.transition.evaluate(nullptr, nullptr);
         unpredict(filter.transition, transition), unmove();
-        transition.end_step(row, substep, gradient), has_moved = true;
+        transition.end_step(filter.transition, row, substep, gradient), has_moved = true;
       }
     }
     unpredict(filter.initial, initial);
-    initial.end_step(tile.batch.rows, 0, gradient), initial.end(tile, values, gradient);
+    initial.end_step(filter.initial, tile.batch.rows, 0, gradient);
+    initial.end(filter.initial, tile, values, gradient);
     // A method that was never called may have coefficients that are not finite.
-    if (has_moved) transition.end(tile, values, gradient);
-    if (has_observed) observation.end(tile, values, gradient);
+    if (has_moved) transition.end(filter.transition, tile, values, gradient);
+    if (has_observed) observation.end(filter.observation, tile, values, gradient);
   }
 
  private:
@@ -105,11 +118,6 @@ class Adjoint {
   Slopes<System::Initial> initial;
   Slopes<System::Transition> transition;
   Slopes<Observation> observation;
-
-  template <int kSize> SMC_FN void restore() {
-    constexpr int kCount = kSize * (kSize + 3) / 2;
-    SMC_FOR (int k = kCount - 1; k >= 0; --k) filter.state.number(k, kSize) = stack.pop();
-  }
 
   // The slopes of the offset and the noise.
   template <class Method> SMC_FN void unpredict(const Coefficients<Method>& c, Slopes<Method>& slopes) {
@@ -135,26 +143,24 @@ class Adjoint {
     using A = System::Transition::State;
     Wide r[kLinear], smoothed[kLinear];
     SMC_FOR (int i = 0; i < kLinear; ++i) r[i] = later.vector[i];
-    later.transform<true>(filter.transition);
+    later.transform<System::Transition::Transposed>(filter.transition);
     if (!kKeepsMoves) return;
-    restore<kLinear>();
+    stack.pop<kLinear>(filter.state);
     Moments& earlier = filter.state;
-    SMC_FOR (int i = 0; i < kLinear; ++i) {
-      smoothed[i] = earlier.vector[i];
-      SMC_FOR (int j = 0; j < kLinear; ++j) smoothed[i] += earlier.matrix(i, j) * later.vector[j];
-    }
+    earlier.matrix.multiply<kLinear>(later.vector, smoothed);
+    SMC_FOR (int i = 0; i < kLinear; ++i) smoothed[i] += earlier.vector[i];
     SMC_FOR (int k = 0; k < A::kTerms; ++k) {
       Term a = term<A>(k);
       if (!a.has_slope) continue;
       Wide slope = r[a.row] * smoothed[a.column];
-      SMC_FOR (int l = 0; l < kLinear; ++l) slope -= later.product[l * kLinear + a.row] * earlier.matrix(l, a.column);
+      SMC_FOR (int l = 0; l < kLinear; ++l) slope -= later.product[a.row * kLinear + l] * earlier.matrix(l, a.column);
       transition.add(a, slope);
     }
   }
 
   SMC_FN void unobserve(const Scalar* row) {
     filter.observation.at(row), filter.observation.evaluate(nullptr, nullptr);
-    if (kKeepsUpdates) restore<kAugmented>();
+    if (kKeepsUpdates) stack.pop<kAugmented>(filter.state);
     later.reset<kLinear>(0);
     add_to_offset(kMeasurements, splat_wide(1));
     SMC_FOR (int j = kMeasurements - 1; j >= 0; --j) if (is_measured(row, j)) unmeasure(j);
@@ -162,7 +168,7 @@ class Adjoint {
 
   SMC_FN void add_to_offset(int j, Wide slope) {
     using Offset = Observation::Offset;
-    SMC_FOR (int k = Offset::start(j); k < Offset::start(j + 1); ++k) observation.add(term<Offset>(k), slope);
+    SMC_FOR_ROW(k, Offset, j) observation.add(term<Offset>(k), slope);
   }
 
   SMC_FN void unmeasure(int j) {
@@ -172,20 +178,17 @@ class Adjoint {
     Innovation innovation;
     stack.pop(innovation);
     Wide r[kAugmented], w[kAugmented], d = innovation.precision;  // w = N K, and d = 1 / F + K' N K
-    SMC_FOR (int i = 0; i < kAugmented; ++i) {
-      r[i] = later.vector[i], w[i] = empty_sum();
-      SMC_FOR (int l = 0; l < kAugmented; ++l) w[i] += later.matrix(i, l) * innovation.gain[l];
-      d += innovation.gain[i] * w[i];
-    }
+    later.matrix.multiply<kAugmented>(innovation.gain, w);
+    SMC_FOR (int i = 0; i < kAugmented; ++i) r[i] = later.vector[i], d += innovation.gain[i] * w[i];
     Wide u = smc::unmeasure(later.vector, innovation, c, j);
     add_to_offset(j, u);
-    SMC_FOR (int k = Noise::start(j); k < Noise::start(j + 1); ++k)
+    SMC_FOR_ROW(k, Noise, j)
       observation.add(term<Noise>(k), (u * u - d) * c(term<Noise>(k)));
     if (kKeepsUpdates) unmeasure_loadings(j, innovation, u, r, w);
 
     // N becomes N - h z' - z h', with z = w - d h / 2.
-    SMC_FOR (int k = H::start(j); k < H::start(j + 1); ++k) w[term<H>(k).column] -= 0.5 * d * c(term<H>(k));
-    SMC_FOR (int k = H::start(j); k < H::start(j + 1); ++k) {
+    SMC_FOR_ROW(k, H, j) w[term<H>(k).column] -= 0.5 * d * c(term<H>(k));
+    SMC_FOR_ROW(k, H, j) {
       Term h = term<H>(k);
       SMC_FOR (int i = 0; i < kAugmented; ++i) later.matrix(i, h.column) -= c(h) * w[i];
       later.matrix(h.column, h.column) -= c(h) * w[h.column];
@@ -197,7 +200,7 @@ class Adjoint {
     using H = Observation::State;
     Moments& state = filter.state;
     SMC_FOR (int i = 0; i < kAugmented; ++i) r[i] = u * r[i] + w[i];
-    SMC_FOR (int k = H::start(j); k < H::start(j + 1); ++k) {
+    SMC_FOR_ROW(k, H, j) {
       Term h = term<H>(k);
       if (!h.has_slope) continue;
       Wide slope = u * state.vector[h.column] - innovation.gain[h.column];
@@ -209,7 +212,7 @@ class Adjoint {
     SMC_FOR (int i = 0; i < kAugmented; ++i) {
       Wide covariance = innovation.gain[i] * variance;
       state.vector[i] -= innovation.gain[i] * innovation.error;
-      SMC_FOR (int l = 0; l <= i; ++l) state.matrix(i, l) += covariance * innovation.gain[l];
+      SMC_FOR (int l = 0; l <= i; ++l) state.matrix.lower(i, l) += covariance * innovation.gain[l];
     }
   }
 };

@@ -9,50 +9,98 @@
 namespace smc {
 
 constexpr int kTriangle = kLinear * (kLinear + 1) / 2, kCarry = kLinear + kTriangle;
+constexpr int kAugmentedCarry = kAugmented * (kAugmented + 3) / 2;
 
 // The lower triangle by rows, so that the shared noise comes after the state.
 struct Symmetric {
-  Wides<kAugmented*(kAugmented + 1) / 2> packed;
+  Wides<kAugmentedCarry - kAugmented> packed;
 
   SMC_FN explicit Symmetric(Tile& tile) : packed(tile) {}
-  SMC_FN Wide& operator()(int i, int j) { return packed[i < j ? j * (j + 1) / 2 + i : i * (i + 1) / 2 + j]; }
+  SMC_FN Wide& lower(int i, int j) { return packed[i * (i + 1) / 2 + j]; }
+  SMC_FN Wide& operator()(int i, int j) { return i < j ? lower(j, i) : lower(i, j); }
+
+  // Gives the product of the first kSize rows and columns with `vector`.
+  template <int kSize> SMC_FN void multiply(const Wide* vector, Wide* product) {
+    SMC_FOR (int i = 0; i < kSize; ++i) {
+      Wide sum = lower(i, i) * vector[i];
+      SMC_FOR (int j = 0; j < i; ++j) sum += lower(i, j) * vector[j], product[j] += lower(i, j) * vector[i];
+      product[i] = sum;
+    }
+  }
 };
 
 // A vector v and a symmetric matrix S: a mean and a covariance, or their adjoints.
 struct Moments {
   Wide vector[kAugmented];
   Symmetric matrix;
-  Wides<kLinear * kLinear> product;  // M S, as the last `transform` left it
+  Wides<kLinear * kLinear> product;  // S M', as the last `transform` left it
 
-  SMC_FN explicit Moments(Tile& tile) : matrix(tile), product(tile) {}
+  SMC_FN explicit Moments(Tile& tile) : matrix(tile), product(tile), square(tile) {}
 
-  // Of the first `size` entries, as a carry lays them out.
-  SMC_FN Wide& number(int k, int size = kLinear) { return k < size ? vector[k] : matrix.packed[k - size]; }
+  // Copy the first kSize entries, as a carry lays them out.
+  template <int kSize = kLinear> SMC_FN void save(Wide* to) {
+    SMC_FOR (int k = 0; k < kSize; ++k) to[k] = vector[k];
+    SMC_FOR (int k = 0; k < kSize * (kSize + 1) / 2; ++k) to[kSize + k] = matrix.packed[k];
+  }
+  template <int kSize = kLinear> SMC_FN void load(const Wide* from) {
+    SMC_FOR (int k = 0; k < kSize; ++k) vector[k] = from[k];
+    SMC_FOR (int k = 0; k < kSize * (kSize + 1) / 2; ++k) matrix.packed[k] = from[kSize + k];
+  }
 
   // Makes the entries from `first` on independent of the others, with mean 0 and the given variance.
   template <int kFirst> SMC_FN void reset(Scalar variance) {
     SMC_FOR (int i = kFirst; i < kAugmented; ++i) {
       vector[i] = Wide{};
-      SMC_FOR (int j = 0; j <= i; ++j) matrix(i, j) = splat_wide(j == i ? variance : 0);
+      SMC_FOR (int j = 0; j <= i; ++j) matrix.lower(i, j) = splat_wide(j == i ? variance : 0);
     }
   }
 
-  // v becomes M v and S becomes M S M', where M is A or its transpose.
-  template <bool kTransposed, class Method> SMC_FN void transform(const Coefficients<Method>& a) {
-    Wide in[kLinear], out[kLinear];
-    SMC_FOR (int j = 0; j < kLinear; ++j) {
-      SMC_FOR (int i = 0; i < kLinear; ++i) in[i] = matrix(i, j), out[i] = empty_sum();
-      a.template multiply<kTransposed>(in, out);
-      SMC_FOR (int i = 0; i < kLinear; ++i) product[i * kLinear + j] = out[i];
+  // v becomes M v and S becomes M S M'.
+  template <class M, class Method> SMC_FN void transform(const Coefficients<Method>& c) {
+    c.template multiply<M>(vector);
+    if constexpr (SMC_SMALL) {
+      SMC_FOR (int j = 0; j < kLinear; ++j) {
+        Wide row[kLinear];
+        SMC_FOR (int i = 0; i < kLinear; ++i) row[i] = matrix(i, j);
+        SMC_FOR (int i = 0; i < kLinear; ++i) product[j * kLinear + i] = c.template dot<M>(i, row);
+      }
+      SMC_FOR (int j = 0; j < kLinear; ++j) {
+        Wide column[kLinear];
+        SMC_FOR (int i = 0; i < kLinear; ++i) column[i] = product[i * kLinear + j];
+        SMC_FOR (int i = j; i < kLinear; ++i) matrix.lower(i, j) = c.template dot<M>(i, column);
+      }
+    } else {
+      for (int i = 0; i < kLinear; ++i)
+        for (int j = 0; j <= i; ++j) square[i * kLinear + j] = square[j * kLinear + i] = matrix.lower(i, j);
+      for (int i = 0; i < kLinear; ++i) row_times<M>(c, i, &square[0], kLinear, &product[i], kLinear);
+      for (int i = 0; i < kLinear; ++i) row_times<M>(c, i, &product[0], i + 1, &matrix.lower(i, 0), 1);
     }
-    SMC_FOR (int i = 0; i < kLinear; ++i) {
-      SMC_FOR (int j = 0; j < kLinear; ++j) out[j] = empty_sum();
-      a.template multiply<kTransposed>(&product[i * kLinear], out);
-      SMC_FOR (int j = 0; j <= i; ++j) matrix(i, j) = out[j];
+  }
+
+ private:
+  Wides<SMC_SMALL ? 0 : kLinear * kLinear> square;  // S in full
+
+  // Writes the first `count` entries of row i of M X. A long row goes by blocks, reading each term once for all of one.
+  template <class M, class Method>
+  SMC_FN static void row_times(const Coefficients<Method>& c, int i, const Wide* x, int count, Wide* out, int stride) {
+    if (const int k = M::start(i), terms = M::start(i + 1) - k; terms == 1 || terms == 2) {
+      const Term a = term<M>(k), b = term<M>(k + terms - 1);
+      const Wide first = c(a), second = terms == 2 ? c(b) : Wide{}, *u = x + a.column * kLinear, *v = x + b.column * kLinear;
+      for (int j = 0; j < count; ++j) out[j * stride] = first * u[j] + second * v[j];
+      return;
     }
-    SMC_FOR (int i = 0; i < kLinear; ++i) out[i] = empty_sum();
-    a.template multiply<kTransposed>(vector, out);
-    SMC_FOR (int i = 0; i < kLinear; ++i) vector[i] = out[i];
+    constexpr int kBlock = kLinear < 8 ? kLinear : 8;
+    for (int next = 0; next < count; next += kBlock) {
+      const int first = next + kBlock <= kLinear ? next : kLinear - kBlock;
+      Wide sums[kBlock] = {};
+      SMC_FOR_ROW(k, M, i) {
+        const Wide entry = c(term<M>(k)), *block = x + term<M>(k).column * kLinear + first;
+        SMC_UNROLL
+        for (int b = 0; b < kBlock; ++b) sums[b] += entry * block[b];
+      }
+      SMC_UNROLL
+      for (int b = 0; b < kBlock; ++b) if (first + b < count) out[(first + b) * stride] = sums[b];
+    }
   }
 };
 
@@ -82,7 +130,7 @@ struct Gaussian : Moments {
 
   template <class Method> SMC_FN void predict(const Coefficients<Method>& c) {
     using Noise = typename Method::Noise;
-    if (Method::State::kTerms) transform<false>(c);
+    if (Method::State::kTerms) transform<typename Method::State>(c);
     else reset<0>(0);
     SMC_FOR (int k = 0; k < Method::Offset::kTerms; ++k) {
       Term offset = term<typename Method::Offset>(k);
@@ -108,7 +156,7 @@ struct Gaussian : Moments {
   SMC_FN static Wide offset(const Coefficients<Observation>& c, int j) {
     using Offset = Observation::Offset;
     Wide sum = empty_sum();
-    SMC_FOR (int k = Offset::start(j); k < Offset::start(j + 1); ++k) sum += c(term<Offset>(k));
+    SMC_FOR_ROW(k, Offset, j) sum += c(term<Offset>(k));
     return sum;
   }
 
@@ -117,25 +165,24 @@ struct Gaussian : Moments {
     using H = Observation::State;
     using Noise = Observation::Noise;
     Wide expected = offset(c, j), noise = empty_sum(), covariance[kAugmented];
-    SMC_FOR (int k = Noise::start(j); k < Noise::start(j + 1); ++k) {
+    SMC_FOR_ROW(k, Noise, j) {
       Wide scale = c(term<Noise>(k));
       noise += scale * scale, expected += hooks.noise(scale);
     }
     SMC_FOR (int i = 0; i < kAugmented; ++i) covariance[i] = empty_sum();
-    SMC_FOR (int k = H::start(j); k < H::start(j + 1); ++k) {
+    SMC_FOR_ROW(k, H, j) {
       Term h = term<H>(k);
       expected += c(h) * vector[h.column];
       SMC_FOR (int i = 0; i < kAugmented; ++i) covariance[i] += c(h) * matrix(i, h.column);
     }
-    Wide variance = noise;
-    SMC_FOR (int k = H::start(j); k < H::start(j + 1); ++k) variance += c(term<H>(k)) * covariance[term<H>(k).column];
+    Wide variance = noise + c.dot<H>(j, covariance);
 
     Innovation innovation;
     innovation.error = empty_sum() - expected, innovation.precision = splat_wide(1) / variance;
     SMC_FOR (int i = 0; i < kAugmented; ++i) {
       Wide gain = innovation.gain[i] = covariance[i] * innovation.precision;
       vector[i] += gain * innovation.error;
-      if (kAugmented > 1) SMC_FOR (int l = 0; l <= i; ++l) matrix(i, l) -= gain * covariance[l];
+      if (kAugmented > 1) SMC_FOR (int l = 0; l <= i; ++l) matrix.lower(i, l) -= gain * covariance[l];
     }
     // A lone variance has a form that cancels nothing.
     if (kAugmented == 1) matrix(0, 0) = matrix(0, 0) * noise * innovation.precision;
@@ -194,6 +241,9 @@ struct Stack {
   SMC_FN void push(Wide value) { *top++ = value; }
   SMC_FN Wide pop() { return *--top; }
 
+  template <int kSize> SMC_FN void push(Moments& state) { state.save<kSize>(top), top += kSize * (kSize + 3) / 2; }
+  template <int kSize> SMC_FN void pop(Moments& state) { state.load<kSize>(top -= kSize * (kSize + 3) / 2); }
+
   SMC_FN void push(const Innovation& innovation) {
     push(innovation.error), push(innovation.precision);
     SMC_FOR (int i = 0; i < kAugmented; ++i) push(innovation.gain[i]);
@@ -210,7 +260,7 @@ SMC_FN Wide unmeasure(Wide* r, const Innovation& innovation, const Coefficients<
   using H = Observation::State;
   Wide u = innovation.error * innovation.precision;
   SMC_FOR (int i = 0; i < kAugmented; ++i) u -= innovation.gain[i] * r[i];
-  SMC_FOR (int k = H::start(j); k < H::start(j + 1); ++k) r[term<H>(k).column] += c(term<H>(k)) * u;
+  SMC_FOR_ROW(k, H, j) r[term<H>(k).column] += c(term<H>(k)) * u;
   return u;
 }
 

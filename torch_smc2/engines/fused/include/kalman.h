@@ -15,15 +15,12 @@ SMC_FN Wide or_impossible(Wide value, Wide total) {
 }
 
 template <class Hooks>
-SMC_FN Wide filter_rows(const KalmanArguments& arguments, const Tile& tile, Recursion& filter, Hooks& hooks) {
+SMC_FN Wide filter_rows(const KalmanArguments& arguments, Tile& tile, Recursion& filter, Hooks& hooks) {
   Gaussian& state = filter.state;
   const Count length = arguments.stop - arguments.start;
-  // Unrolled stores to every lane would take longer to compile than the filter.
-  Wide numbers[SMC_SMALL ? kCarry : 1];
-  auto number = [&](int k) -> Wide& { return SMC_SMALL ? numbers[k] : state.number(k); };
-
-  for (int k = 0; k < kCarry; ++k) number(k) = arguments.before ? tile.load_wide(arguments.before, kCarry, k) : Wide{};
-  if (SMC_SMALL) SMC_FOR (int k = 0; k < kCarry; ++k) state.number(k) = numbers[k];
+  Wide* carry = claim_wides(tile, kCarry);
+  for (int k = 0; k < kCarry; ++k) carry[k] = arguments.before ? tile.load_wide(arguments.before, kCarry, k) : Wide{};
+  state.load(carry);
   Wide total = {};
   for (Count step = 0; step < length && !tile.cancelled(); ++step) {
     Count t = arguments.start + step;
@@ -42,10 +39,10 @@ SMC_FN Wide filter_rows(const KalmanArguments& arguments, const Tile& tile, Recu
     }
   }
   tile.store(arguments.log_likelihood, 1, 0, or_impossible(total, total));
-  if (SMC_SMALL) SMC_FOR (int k = 0; k < kCarry; ++k) numbers[k] = state.number(k);
+  state.save(carry);
   Mask alive = is_finite(narrow(total));
   for (int k = 0; k < kCarry && arguments.carry; ++k)
-    tile.store(arguments.carry, kCarry, k, select_wide(alive, number(k), splat_wide(kNaN)));
+    tile.store(arguments.carry, kCarry, k, select_wide(alive, carry[k], splat_wide(kNaN)));
   return total;
 }
 

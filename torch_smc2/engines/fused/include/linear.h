@@ -13,6 +13,8 @@
 #else
 #define SMC_FOR _Pragma("GCC unroll 1024") for
 #endif
+// Over the terms of one row. GCC ignores the pragma if the condition calls a function.
+#define SMC_FOR_ROW(k, Matrix, row) SMC_FOR (int k = Matrix::start(row), end = Matrix::start(row + 1); k < end; ++k)
 
 namespace smc {
 
@@ -61,38 +63,59 @@ union NoRandom {
   SMC_FN NoRandom() {}
 };
 
-// The coefficients of one method. The first kFixed depend only on the values.
+// The coefficients of one method. Generated code computes the first kFixed from the values, and the next kVarying at
+// each step. A large matrix would take too long to compile that way, so its entries are products, which loops fill in:
+// one of those coefficients times a factor, which is a value or a known number. The first kFixedProducts are fixed.
 template <class Method> class Coefficients {
-  static constexpr int kFixed = Method::kFixed, kVarying = Method::kVarying;
+  static constexpr int kFixed = Method::kFixed, kComputed = kFixed + Method::kVarying, kProducts = Method::kProducts;
 
  public:
-  SMC_FN Coefficients(Tile& tile, const Real* values) : slots(tile) {
+  Wides<kComputed + kProducts> slots;
+  Wides<kProducts> factors;
+
+  SMC_FN Coefficients(Tile& tile, const Real* values) : slots(tile), factors(tile) {
     typename Method::Fixed fixed;
-    fixed.bind(values, tile.batch.table), varying.bind(values, tile.batch.table);
+    typename Method::Known known;
+    fixed.bind(values, tile.batch.table), known.bind(values, tile.batch.table), varying.bind(values, tile.batch.table);
     fixed_fault = fill<0, kFixed>(fixed, nullptr, nullptr, Real{});
+    for (int k = 0; k < kProducts; ++k) {
+      Real index = splat(Scalar(k)), factor = {};
+      NoRandom none;
+      if (Method::value(k) < 0) known(&index, nullptr, &factor, none.random);
+      else factor = values[Method::value(k)];
+      factors[k] = widen(factor), fixed_fault = fma(factor, Real{}, fixed_fault);
+    }
+    fill_products(0, Method::kFixedProducts);
   }
 
   SMC_FN void at(const Scalar* row, int substep = 0) { varying.at(row, substep); }
 
   // Takes the rest of the state, now and before. Returns 0, or NaN where a coefficient is not finite.
   SMC_FN Real evaluate(const Real* x, const Real* previous) {
-    return fill<kFixed, kVarying>(varying, x, previous, fixed_fault);
+    Real fault = fill<kFixed, Method::kVarying>(varying, x, previous, fixed_fault);
+    fill_products(Method::kFixedProducts, kProducts);
+    return fault;
   }
 
   SMC_FN Wide operator()(const Term& term) const {
     return SMC_SMALL && term.unit ? splat_wide(Scalar(term.unit)) : slots[term.slot];
   }
 
-  // Adds the product of the matrix A, or of its transpose, and `vector` to `sum`.
-  template <bool kTransposed> SMC_FN void multiply(const Wide* vector, Wide* sum) const {
-    SMC_FOR (int k = 0; k < Method::State::kTerms; ++k) {
-      Term a = term<typename Method::State>(k);
-      sum[kTransposed ? a.column : a.row] += (*this)(a) * vector[kTransposed ? a.row : a.column];
-    }
+  // Gives the product of a row of one of the method's matrices and `vector`.
+  template <class Matrix> SMC_FN Wide dot(int row, const Wide* vector) const {
+    Wide sum = empty_sum();
+    SMC_FOR_ROW(k, Matrix, row) sum += (*this)(term<Matrix>(k)) * vector[term<Matrix>(k).column];
+    return sum;
+  }
+
+  // Multiplies `vector` by a square matrix.
+  template <class Matrix> SMC_FN void multiply(Wide* vector) const {
+    Wide product[kLinear];
+    SMC_FOR (int i = 0; i < kLinear; ++i) product[i] = dot<Matrix>(i, vector);
+    SMC_FOR (int i = 0; i < kLinear; ++i) vector[i] = product[i];
   }
 
  private:
-  Wides<kFixed + kVarying> slots;
   typename Method::Varying varying;
   Real fixed_fault;
 
@@ -103,6 +126,10 @@ template <class Method> class Coefficients {
     function(x, previous, out, none.random);
     SMC_FOR (int k = 0; k < kCount; ++k) slots[kFirst + k] = widen(out[k]), fault = fma(out[k], Real{}, fault);
     return fault;
+  }
+
+  SMC_FN void fill_products(int first, int stop) {
+    for (int k = first; k < stop; ++k) slots[kComputed + k] = slots[Method::base(k)] * factors[k];
   }
 };
 

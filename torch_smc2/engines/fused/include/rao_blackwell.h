@@ -149,9 +149,9 @@ class RaoBlackwellFilter {
     for (Count i = team.rank, n = size; i < n; i += kTeam) {
       Reals<kRest> x, from;
       for (Count c = 0; c < kRest; ++c) x[c] = states[c * n + i], from[c] = previous[c * n + i];
-      SMC_FOR (int k = 0; k < kCarry; ++k) filter.state.number(k) = all[i * kCarry + k];
+      filter.state.load(all + i * kCarry);
       Real term = narrow(filter.step(data, is_first, x, from, none));
-      SMC_FOR (int k = 0; k < kCarry; ++k) all[i * kCarry + k] = filter.state.number(k);
+      filter.state.save(all + i * kCarry);
       Real log_weight = term + select(restart, Real{}, log_weights[i] - offset);
       Mask alive = log_weight < kInfinity;
       for (int c = 0; c < kRest; ++c) alive = alive & (x[c] == x[c]);

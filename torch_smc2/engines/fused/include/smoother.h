@@ -79,10 +79,8 @@ struct Smoother {
         }
       }
       for (int substep = count_transitions(data, false) - 1; substep >= 0; --substep) {
-        Wide earlier[kLinear] = {};
         filter.transition.at(data, substep), filter.transition.evaluate(x, x - kRest);
-        filter.transition.multiply<true>(r, earlier);
-        SMC_FOR (int i = 0; i < kLinear; ++i) r[i] = earlier[i];
+        filter.transition.multiply<System::Transition::Transposed>(r);
       }
     }
   }
@@ -91,9 +89,9 @@ struct Smoother {
   SMC_FN void store(Moments& filtered, Count step, Wide* x, Scalar* path) const {
     bool copies = step > 0 && count_transitions(row(step), false) == 1;
     Wide next[kLinear];
+    filtered.matrix.multiply<kLinear>(tape + step * kLinear, next);
     SMC_FOR (int i = 0; i < kLinear; ++i) {
-      next[i] = filtered.vector[i];
-      SMC_FOR (int j = 0; j < kLinear; ++j) next[i] += filtered.matrix(i, j) * tape[step * kLinear + j];
+      next[i] += filtered.vector[i];
       if (copies && System::source(i) >= 0) next[i] = x[System::source(i)];
     }
     for (int i = 0; i < kLinear; ++i)
