@@ -12,7 +12,7 @@ from pyro.distributions import MaskedDistribution
 from torch import Tensor, nn
 from torch._ops import OpOverload
 from torch.distributions import Distribution, Transform
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 __all__ = ["OpOverload", "tree_leaves", "tree_map_only"]
@@ -28,6 +28,7 @@ get_data_attribute = vars(torch._C.TensorBase)["data"].__get__
 """What a function mode sees when `tensor.data` is read."""
 
 disable_torch_function = torch._C.DisableTorchFunction
+disable_dispatch_modes = _disable_current_modes
 
 
 class DispatchMode(TorchDispatchMode):

@@ -17,6 +17,17 @@ class ModelError(SMC2Error, ValueError):
     """The model cannot be fitted as it is written."""
 
 
+class ModelIndexError(ModelError, IndexError):
+    """The model reads or writes past the end of a tensor, at some state or parameter."""
+
+    @classmethod
+    def of(cls, index: int, size: int, place: str = "the model") -> "ModelIndexError":
+        return cls(
+            f"In {place}, index {index} is out of bounds for an axis of size {size}. Clamp the index, or extend the "
+            "table: one over time must cover every step, or be passed as covariates."
+        )
+
+
 class DataError(SMC2Error, ValueError):
     """The observations or covariates cannot be used."""
 

@@ -26,7 +26,8 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
 )
 def test_primitives(dtype, width, compiler, tmp_path):
     # The one-instruction clamps want a bound that is not NaN, and a lookup wants entries: whole programs have both.
-    names = [name for name, it in PRIMITIVES.items() if not it.random and name not in ("at_least", "at_most", "lookup")]
+    apart = ("at_least", "at_most", "lookup", "checked")
+    names = [name for name, it in PRIMITIVES.items() if not it.random and name not in apart]
     with new_graph(dtype):
         arguments = {name: [leaf("x", i) for i in range(PRIMITIVES[name].signature.index(">"))] for name in names}
         outputs = [as_real(call(name, *arguments[name])) for name in names]

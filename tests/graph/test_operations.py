@@ -8,6 +8,7 @@ from scipy import stats
 
 from tests.graph.harness import flat, trace
 from tests.graph.operations import EXACT_AT_EXTREMES, OPERATIONS, RETIRED, TABLE
+from torch_smc2 import ModelError
 from torch_smc2.graph.aten import RULES, find_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.* is deprecated")
@@ -63,12 +64,13 @@ def test_an_untaken_branch_leaves_the_gradient_finite():
     assert trace(function, points[0], weights=[1])(points)[:, 1].tolist() == pytest.approx([3, 3, 1, 0.375])
 
 
-def test_an_index_out_of_range_gives_nan():
-    indices = torch.tensor([-8, -7, 6, 7, 10**6])[:, None]
-    for size in (2, 7):
-        entries = trace(lambda i, size=size: TABLE[:size, 0][i], indices[0] * 0)(indices)[:, 0]
-        assert entries.isnan().tolist() == [True, size == 2, size == 2, True, True]
-    assert trace(lambda i: TABLE[i * 0, i], indices[0] * 0)(torch.tensor([[2]])).isnan().all()
+@pytest.mark.parametrize("size", [2, 7])
+def test_an_index_out_of_range_is_reported(size):
+    read = trace(lambda i: TABLE[:size, 0][i], torch.tensor([0]))
+    assert read(torch.tensor([[-size], [size - 1], [math.nan]]))[:, 0].isnan().tolist() == [False, False, True]
+    for index in (-size - 1, size, 10**6):
+        with pytest.raises(ModelError, match=f"index {index} is out of bounds"):
+            read(torch.tensor([[index]]))
 
 
 def _dirichlet(p):

@@ -69,7 +69,8 @@ def _categorical_density(d: td.Categorical, value: Tensor) -> Tensor:
     size, value = table.shape[-1], floating(value, table)
     inside = is_count(value) & (value < size)
     shape = broadcast_shape(table.shape[:-1], value.shape)
-    index = torch.where(inside, value, 0.0).long().expand(shape).unsqueeze(-1)
+    # The clamp shows a graph that the index needs no check.
+    index = torch.where(inside, value.clamp(0, size - 1), 0.0).long().expand(shape).unsqueeze(-1)
     chosen = table.expand(*shape, size).gather(-1, index).squeeze(-1)
     return restrict(chosen, ~inside, (chosen == chosen) & (value == value))
 

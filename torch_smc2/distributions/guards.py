@@ -1,6 +1,8 @@
 """Makes samplers that we did not write as safe as our own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -11,13 +13,25 @@ from torch_smc2._compat import sample_dirichlet, standard_gamma
 from torch_smc2.distributions import variates
 from torch_smc2.distributions.tensors import broadcast_shape, compact, is_size, or_nan
 
+_is_unguarded = ContextVar("unguarded", default=False)
 
-def guarded_sampling() -> TorchFunctionMode:
+
+def guarded_sampling() -> AbstractContextManager:
     """A context in which torch's samplers give NaN for bad arguments, and neither raise nor hang.
 
     It sees only what reaches a primitive: `Gamma.sample` still turns a negative rate into a tiny positive draw.
     """
-    return _GuardedSampling()
+    return nullcontext() if _is_unguarded.get() else _GuardedSampling()
+
+
+@contextmanager
+def unguarded_sampling() -> Iterator[None]:
+    """Switch `guarded_sampling` off, for a caller that stands in for torch's samplers itself."""
+    token = _is_unguarded.set(True)
+    try:
+        yield
+    finally:
+        _is_unguarded.reset(token)
 
 
 class _GuardedSampling(TorchFunctionMode):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_smc2._compat import standard_gamma
+from torch_smc2.errors import ModelIndexError
 from torch_smc2.graph.nodes import Node, call, equal, select
 
 
@@ -70,6 +71,13 @@ def _counts(sampler: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return evaluate
 
 
+def _checked(index: Tensor, low: Tensor, size: Tensor) -> Tensor:
+    stray = ((index < low) | (index >= size)) & index.isfinite()
+    if not index.is_meta and stray.any():
+        raise ModelIndexError.of(int(index[stray][0]), int(size))
+    return index
+
+
 PRIMITIVES: dict[str, Primitive] = {
     # A difference is a sum with a multiple of -1, until instructions are chosen.
     "add": Primitive(torch.add, 1, lambda y, a, b: (1, 1), "rr>r", "closed"),
@@ -116,6 +124,8 @@ PRIMITIVES: dict[str, Primitive] = {
     "detach": Primitive(torch.clone, 0, whole="closed"),
     # The payload holds the entries, and the index is in range.
     "lookup": Primitive(lambda i, entries: entries[i.long()], 12),
+    # Gives the index, and reports one that is finite and not within the other two, the first included.
+    "checked": Primitive(_checked, 3, None, "rrr>r", "closed"),
     "lt": Primitive(torch.lt, 1, None, "rr>m"),
     "le": Primitive(torch.le, 1, None, "rr>m"),
     "eq": Primitive(torch.eq, 1, None, "rr>m"),

@@ -246,7 +246,8 @@ def check_model(model: object) -> None:
 def _create_declared_weights(model: nn.Module) -> None:
     """Pyro creates a decorated `PyroParam` at its first read. In a copy, that would part it from the model."""
     for module in list(model.modules()):
-        members = [member for cls in type(module).__mro__ for member in vars(cls).items()]
+        classes = [cls for cls in type(module).__mro__ if cls not in StateSpaceModel.__mro__]
+        members = [member for cls in classes for member in vars(cls).items()]
         for name in [name for name, value in members if isinstance(value, PyroParam)]:
             with isolated():
                 getattr(module, name)

@@ -1,5 +1,6 @@
 """The surroundings that a user's model runs in, whatever surrounds the call to the library."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_smc2._compat import tree_leaves, tree_map_only, validation_off
+from torch_smc2.model.guards import IN_FLOAT64, INDEXING, WITHOUT_RAISING, CheckedIndices
 from torch_smc2.randomness import GLOBAL_STATE_LOCK
 
 _FACTORIES = {
@@ -20,6 +22,7 @@ _FACTORIES = {
         *("arange", "linspace", "logspace", "rand", "randn", "randint", "randperm", "tril_indices", "triu_indices"),
     ]
 }
+_OUT_OF_RANGE = re.compile("out of (DATA )?bounds|out of range|Class values must")
 
 
 @contextmanager
@@ -53,7 +56,7 @@ def unvalidated() -> Iterator[None]:
 class Placement(TorchFunctionMode):
     """Makes the tensors that a model creates land on the fit's device and in its dtype.
 
-    Torch's own defaults cannot serve, since they are shared by all threads.
+    Torch's own defaults cannot serve, since they are shared by all threads. It also applies `guards.py`.
     """
 
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
@@ -66,9 +69,13 @@ class Placement(TorchFunctionMode):
             return self._create(func, args, kwargs)
         if func is Tensor.float:
             return args[0].to(self.dtype)
-        func = _linear if func is torch.nn.functional.linear else func
+        func = _REPLACED.get(func, func)
         try:
-            result = func(*args, **kwargs)
+            result = self._index(func, args, kwargs) if func in INDEXING else func(*args, **kwargs)
+        except torch.linalg.LinAlgError:
+            if func not in WITHOUT_RAISING:
+                raise
+            result = WITHOUT_RAISING[func](*args, **kwargs)
         except RuntimeError:
             # A tensor that is no attribute of the model, such as a global one, was not placed with it.
             if not any(map(self._is_misplaced, tree_leaves((args, kwargs)))):
@@ -78,6 +85,17 @@ class Placement(TorchFunctionMode):
         if self.dtype is torch.float64 and isinstance(result, Tensor) and result.dtype is torch.float32:
             return self._widen(result, func, args, kwargs)
         return result
+
+    def _index(self, func: Callable, args: tuple, kwargs: dict) -> Any:
+        """On a CPU torch checks the indices itself, so ours are checked only once it has refused them."""
+        if self.device.type != "cuda" or not any(map(_is_index, tree_leaves((args, kwargs)))):
+            try:
+                return func(*args, **kwargs)
+            except (IndexError, RuntimeError) as error:
+                if not _OUT_OF_RANGE.search(str(error)):
+                    raise
+        with CheckedIndices():
+            return func(*args, **kwargs)
 
     def _is_misplaced(self, value: Any) -> bool:
         if not isinstance(value, Tensor):
@@ -111,9 +129,16 @@ class Placement(TorchFunctionMode):
         return result.double()
 
 
+def _is_index(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype in (torch.int64, torch.int32)
+
+
 def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear`, also for a weight or bias that is a parameter to infer and so has batch dimensions."""
     if weight.dim() <= 2 and (bias is None or bias.dim() <= 1):
         return torch.nn.functional.linear(input, weight, bias)
     product = (weight * input[..., None, :]).sum(-1)
     return product if bias is None else product + bias
+
+
+_REPLACED: dict[Callable, Callable] = {torch.nn.functional.linear: _linear, **IN_FLOAT64}

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
+from torch.nn.parameter import is_lazy
 
 from torch_smc2.model.copying import is_table
 from torch_smc2.model.members import is_library, walk
@@ -47,13 +48,12 @@ def take_snapshot(module: nn.Module, *, with_weights: bool) -> Snapshot:
     items: list[tuple[str, Any]] = []
     is_complete = True
     for name, value, _, is_open in walk(module, through_code=True):
-        is_weight = isinstance(value, nn.Parameter) and value.requires_grad and not nn.parameter.is_lazy(value)
-        if is_weight and not with_weights:
+        if is_open and not isinstance(value, _IMMUTABLE):
+            items.append((name, value.__code__ if isinstance(value, FunctionType) else type(value)))
+        elif not with_weights and _is_live(value):
             items.append((name, (value.shape, value.dtype)))
         elif isinstance(value, _IMMUTABLE):
             items.append((name, (type(value), repr(value))))
-        elif is_open:
-            items.append((name, value.__code__ if isinstance(value, FunctionType) else type(value)))
         elif (plain := _as_plain(value)) is not None:
             items.append((name, _content(plain) if isinstance(plain, Tensor) else plain))
         elif isinstance(value, BuiltinFunctionType | np.ufunc) or (isinstance(value, ModuleType) and is_library(value)):
@@ -61,6 +61,10 @@ def take_snapshot(module: nn.Module, *, with_weights: bool) -> Snapshot:
         else:
             is_complete = False
     return Snapshot(items, is_complete)
+
+
+def _is_live(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad and isinstance(value, nn.Parameter) and not is_lazy(value)
 
 
 def _content(tensor: Tensor) -> tuple:

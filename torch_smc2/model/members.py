@@ -20,6 +20,7 @@ from torch_smc2.model.copying import is_record
 Reach = Literal["own", "inner", "code"]
 
 _LIBRARIES = frozenset({*sys.stdlib_module_names, "torch", "pyro", "numpy", "scipy", "pandas", "torch_smc2"})
+_LEAVES = (type(None), int, float, str, torch.Tensor)
 
 
 class Member(NamedTuple):
@@ -40,23 +41,24 @@ class Member(NamedTuple):
 _Children = list[tuple[Any, Any, Reach]]
 
 
-def walk(module: nn.Module, *, through_code: bool = False) -> Iterator[Member]:
-    """Visit a module and all that it holds, each value before its own members."""
-    seen_code: set[int] = set()
+def walk(module: nn.Module, *, through_code: bool = False) -> list[Member]:
+    """List a module and all that it holds, each value before its own members."""
+    members, seen_code, enclosing = list[Member](), set[int](), set[int]()
 
-    def visit(value: Any, name: str, reach: Reach, enclosing: frozenset[int]) -> Iterator[Member]:
-        children = _children(value, through_code)
+    def visit(value: Any, name: str, reach: Reach) -> None:
+        children = None if isinstance(value, _LEAVES) else _children(value, through_code)
         if children is not None and (id(value) in enclosing or (reach == "code" and id(value) in seen_code)):
             return
-        yield Member(name, value, reach, children is not None)
+        members.append(Member(name, value, reach, children is not None))
         if children:
-            enclosing = enclosing | {id(value)}
+            enclosing.add(id(value))
             seen_code.add(id(value))
             for key, item, own in children:
-                inherited = reach if own == "own" or reach == "code" else own
-                yield from visit(item, f"{name}.{key}" if name else str(key), inherited, enclosing)
+                visit(item, f"{name}.{key}" if name else str(key), reach if own == "own" or reach == "code" else own)
+            enclosing.remove(id(value))
 
-    return visit(module, "", "own", frozenset())
+    visit(module, "", "own")
+    return members
 
 
 def declared_priors(module: nn.Module) -> dict[str, Any]:
@@ -72,8 +74,8 @@ def is_library(value: Any) -> bool:
 
 
 def _children(value: Any, through_code: bool) -> _Children | None:
-    if isinstance(value, torch.Tensor | int | float | str) or value is None:
-        return None
+    if isinstance(value, FunctionType):
+        return _function_members(value, through_code)
     if isinstance(value, dict):
         return [(key, item, "own" if isinstance(key, str | int | float) else "inner") for key, item in value.items()]
     if isinstance(value, list | tuple):
@@ -83,8 +85,6 @@ def _children(value: Any, through_code: bool) -> _Children | None:
     if isinstance(value, Distribution | Transform | Constraint):
         arguments: _Children = [(name, item, "inner") for name, item in _arguments(value)]
         return arguments + (_class_members(type(value)) if through_code else [])
-    if isinstance(value, FunctionType):
-        return _function_members(value, through_code)
     if isinstance(value, partial):
         return [(name, getattr(value, name), "inner") for name in ("func", "args", "keywords")]
     if through_code and isinstance(value, MethodType | property | staticmethod | classmethod):
@@ -158,10 +158,15 @@ def _names_in(code: CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*code.co_names, *nested]))
 
 
+@lru_cache(maxsize=1024)
+def _lazy_names(cls: type) -> frozenset[str]:
+    return frozenset(name for name in dir(cls) if isinstance(getattr(cls, name, None), lazy_property))
+
+
 def _arguments(holder: Any) -> Iterator[tuple[str, Any]]:
     """Its public attributes, without those that it works out and keeps when they are first read."""
     state = getattr(holder, "__dict__", {})
-    lazy = [name for name in state if isinstance(getattr(type(holder), name, None), lazy_property)]
+    lazy = [*filter(_lazy_names(type(holder)).__contains__, state)]  # type: ignore[arg-type]
     # Of `probs` and `logits`, or the forms of a covariance, the one that was given comes first.
     given = [name for name in lazy if name in ("probs", "logits", "gate", "gate_logits")][:1]
     yield from ((name, state[name]) for name in state if name[0] != "_" and (name not in lazy or name in given))

@@ -15,13 +15,14 @@ _SIGNATURES = {
     Level.PARTICLE: "operator()(const Real* x, const Real* previous, Real* out, Random& random) const",
 }
 
-# Every other primitive is the C++ function of its own name. A lookup's second argument is its place in the table.
+# Every other primitive is the C++ function of its own name. A lookup or a check also gets its place in the table.
 _SPELLINGS = {
     **{"add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}", "neg": "-{0}", "detach": "{0}"},
     **{"lt": "{0} < {1}", "le": "{0} <= {1}", "eq": "{0} == {1}"},
     **{"and": "{0} & {1}", "or": "{0} | {1}", "not": "invert({0})"},
     **{"at_least": "max({0}, {1})", "at_most": "min({0}, {1})", "lookup": "lookup(known + {1}, to_int({0}))"},
     **{"uniform": "random.uniform()", "normal": "random.normal()", "exponential": "random.exponential()"},
+    "checked": "checked({0}, {1}, {2}, known + {3})",
     "gamma": "standard_gamma(random, {0})",
     "poisson": "poisson(random, {0})",
     "binomial": "binomial(random, {0}, {1})",
@@ -29,12 +30,24 @@ _SPELLINGS = {
 
 
 class TableLayout:
-    """Where the run-time table holds the known values that the code reads. A lookup's entries lie side by side."""
+    """Where the run-time table holds the known values that the code reads. A lookup's entries lie side by side.
+
+    Attributes:
+        reports: The places where the code leaves an index that was out of range, each with the method and the size of
+            the axis. They hold NaN until then.
+    """
 
     def __init__(self) -> None:
         self._starts: dict[tuple[int | float, ...], int] = {}
         self._constants: dict[str, int] = {"0.0": 0}
         self._positions: list[int] = []
+        self.reports: dict[tuple[str, int], int] = {}
+
+    def report(self, label: str, size: int) -> int:
+        if (label, size) not in self.reports:
+            self.reports[label, size] = len(self._positions)
+            self._positions.append(-1 - self._constants.setdefault("nan", len(self._constants)))
+        return self.reports[label, size]
 
     def place(self, entries: Sequence[Node]) -> int:
         # Constants follow the known values, and are counted from the end.
@@ -62,7 +75,9 @@ def emit_model(constants: Mapping[str, int | bool], structs: Sequence[str]) -> s
     return "\n".join(["namespace smc {", "", "struct Model {", *_indent(lines), "};", "", "}  // namespace smc", ""])
 
 
-def emit_struct(name: str, outputs: Sequence[Node], layout: TableLayout, add_from: int | None = None) -> str:
+def emit_struct(
+    name: str, outputs: Sequence[Node], layout: TableLayout, add_from: int | None = None, label: str = "the model"
+) -> str:
     """A struct that writes `outputs` to `out`. Those from index `add_from` on are added to it instead."""
     nodes = ordered(outputs)
     # What a later stage reads is kept as a member. Constants and the table cost nothing to read again.
@@ -70,12 +85,12 @@ def emit_struct(name: str, outputs: Sequence[Node], layout: TableLayout, add_fro
     members.update(output for output in outputs if output.level < Level.PARTICLE)
     declarations = ["const Scalar* known;"]
     bodies: dict[Level, list[str]] = {Level.BIND: ["known = table;"], Level.STEP: [], Level.PARTICLE: []}
-    if not any(node.op in ("table", "lookup") for node in nodes):
+    if not any(node.op in ("table", "lookup", "checked") for node in nodes):
         declarations, bodies[Level.BIND] = [], []
 
     names: dict[Node, str] = {}
     for node in nodes:
-        expression = _spell(node, [names[arg] for arg in node.args], layout)
+        expression = _spell(node, [names[arg] for arg in node.args], layout, label)
         if node.op in ("constant", "table"):
             names[node] = expression
             continue
@@ -97,7 +112,7 @@ def emit_struct(name: str, outputs: Sequence[Node], layout: TableLayout, add_fro
     return "\n".join([f"struct {name} {{", *_indent(lines), "};"])
 
 
-def _spell(node: Node, args: list[str], layout: TableLayout) -> str:
+def _spell(node: Node, args: list[str], layout: TableLayout, label: str) -> str:
     if node.op == "constant":
         return f"splat({_literal(node.payload)})"
     if node.op == "table":
@@ -108,6 +123,8 @@ def _spell(node: Node, args: list[str], layout: TableLayout) -> str:
         return "splat(Scalar(substep))"
     if node.op == "lookup":
         args = [*args, str(layout.place(node.payload))]
+    if node.op == "checked":
+        args = [*args, str(layout.report(label, int(node.args[2].payload)))]
     if node.op in _SPELLINGS:
         return _SPELLINGS[node.op].format(*args)
     return f"{node.op}({', '.join(args)})" if node.op in PRIMITIVES else f"{node.op}[{node.payload}]"

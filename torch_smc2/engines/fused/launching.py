@@ -92,6 +92,7 @@ class Launcher:
                 setattr(arguments, name, tensor.data_ptr())
         if job.count:
             self._modules[writer].run(job)
+            self.program(writer).check_indices()
 
     def empty(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         return torch.empty(shape, dtype=dtype or self.model.dtype, device=self.model.device)

@@ -1,7 +1,8 @@
 """A program is the C++ of the model's functions that one algorithm header calls."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import lru_cache
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torch_smc2.engines.fused.emission import TableLayout, emit_model, emit_struct
 from torch_smc2.engines.fused.optimisation import cost, optimise
+from torch_smc2.errors import ModelIndexError
 from torch_smc2.graph.differentiation import gradient
 from torch_smc2.graph.nodes import Level, Node, constant, leaf, ordered
 from torch_smc2.graph.primitives import PRIMITIVES
@@ -58,12 +60,14 @@ class Program:
         source: Defines `smc::Model`.
         table: The known values. It must outlive the structs that are bound to it.
         instructions: Vector instructions for each particle by struct, and for each step under its name and ".at".
+        reports: As in `TableLayout`.
     """
 
     header: str
     source: str
     table: Tensor
     instructions: Mapping[str, float]
+    reports: Mapping[tuple[str, int], int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, header: str, model: PreparedModel, functions: Mapping[str, Function], **constants: int) -> "Program":
@@ -80,7 +84,15 @@ class Program:
             "kHasSubsteps": model.spec.timing.has_substeps,
         }
         source, layout, instructions = _emit(tuple(functions.items()), tuple({**sizes, **constants}.items()))
-        return cls(header, source, layout.fill(model.tracer.known, model.dtype, model.device), instructions)
+        table = layout.fill(model.tracer.known, model.dtype, model.device)
+        return cls(header, source, table, instructions, layout.reports)
+
+    def check_indices(self) -> None:
+        """Raise a `ModelIndexError` if the code has met an index out of range. Each check waits for a GPU."""
+        for (label, size), place in self.reports.items():
+            if not math.isnan(index := float(self.table[place])):
+                self.table[[*self.reports.values()]] = math.nan
+                raise ModelIndexError.of(int(index), size, label)
 
 
 def function_of(model: PreparedModel, call: Call | None, kind: Kind) -> Function:
@@ -124,7 +136,7 @@ def _emit(functions: tuple[tuple[str, Function], ...], constants: tuple) -> tupl
     for name, function in functions:
         size += 0 if name.startswith("Prior") else _size(function.outputs)
         _check_size(size, f"{function.label} cannot be fused: ")
-        structs.append(emit_struct(name, function.outputs, layout, function.add_from))
+        structs.append(emit_struct(name, function.outputs, layout, function.add_from, function.label))
         instructions |= {name: cost(function.outputs, Level.PARTICLE), f"{name}.at": cost(function.outputs, Level.STEP)}
     return emit_model(dict(constants), structs), layout, instructions
 

@@ -1,4 +1,4 @@
-"""Reading and writing at indices, which may vary. Where torch raises on a bad index, a read gives NaN."""
+"""Reading and writing at indices, which may vary. A read at NaN gives NaN, and a bad index is reported."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from torch_smc2.graph.aten.registry import Array, Booleans, Call, rule, single
-from torch_smc2.graph.nodes import Node, call, constant, equal, select, total
+from torch_smc2.graph.nodes import Level, Node, call, constant, equal, ordered, select, total
 from torch_smc2.graph.refusal import Untraceable
 
 # Up to this many entries, comparing with each is cheaper than a gather instruction.
 _MAX_CHAIN = 4
+_INCREASING: dict[str, Any] = {"add": sum, "maximum": max, "minimum": min}
 _MASKED = "it indexes with a mask that depends on parameters, state or data; use torch.where"
 
 
@@ -32,10 +33,35 @@ def choose(entries: Sequence[Node], index: Node) -> Node:
     return select(inside, entry, math.nan)
 
 
+def checked(index: Node, size: int, wraps: bool = False) -> Node:
+    """Have `index` checked at run time, unless it is in range by its form, or follows from data that were checked."""
+    low, ranges, varies = -size if wraps else 0, dict[Node, tuple[float, float]](), False
+    for node in ordered([index]):
+        ranges[node] = _range(node, [ranges[arg] for arg in node.args])
+        varies = varies or node.level is Level.PARTICLE or node.op in ("values", "substep")
+    least, most = ranges[index]
+    return call("checked", index, low, size) if varies and not low <= least <= most < size else index
+
+
+def _range(node: Node, args: list[tuple[float, float]]) -> tuple[float, float]:
+    """Bound the values of a node other than NaN, given the bounds of its arguments."""
+    if node.value is not None:
+        return (math.inf, -math.inf) if math.isnan(node.value) else (node.value, node.value)
+    if node.op == "select":
+        return min(args[1][0], args[2][0]), max(args[1][1], args[2][1])
+    if node.op in _INCREASING:
+        least, most = map(_INCREASING[node.op], zip(*args))
+        return least, most
+    if node.op in ("floor", "ceil", "trunc", "round"):
+        return float(np.floor(args[0][0])), float(np.ceil(args[0][1]))
+    return -math.inf, math.inf
+
+
 def _flat_index(indices: Sequence[Node], sizes: Sequence[int]) -> Node:
     """The place of `indices` in an array of `sizes`, counting from the end where negative. Out of range if any is."""
     flat, inside = constant(0), constant(1)
     for axis, (index, size) in enumerate(zip(indices, sizes)):
+        index = checked(index, size, wraps=True)
         index = select(index < 0, index + size, index)
         flat = flat * size + index
         if axis:
@@ -83,7 +109,8 @@ def _index(site: Call, x: Array, indices: list[Array | None]) -> Array:
 
 @rule("index_select")
 def _index_select(site: Call, x: Array, dim: int, index: Array) -> Array:
-    return _index(site, np.atleast_1d(x), [*[None] * (dim % max(x.ndim, 1)), index])
+    x = np.atleast_1d(x)
+    return _index(site, x, [*[None] * (dim % x.ndim), index])
 
 
 @rule("embedding")
@@ -103,7 +130,7 @@ def _line(at: tuple[int, ...], dim: int) -> tuple[int | slice, ...]:
 @rule("gather")
 def _gather(site: Call, x: Array, dim: int, index: Array, sparse_grad: bool = False) -> list[Node]:
     x, index = np.atleast_1d(x, index)
-    return [choose(list(x[_line(at, dim)]), index[at]) for at in np.ndindex(index.shape)]
+    return [choose(list(x[_line(at, dim)]), checked(index[at], x.shape[dim])) for at in np.ndindex(index.shape)]
 
 
 def _store(line: Array, index: Node, value: Node, accumulate: bool) -> None:
@@ -115,7 +142,8 @@ def _store(line: Array, index: Node, value: Node, accumulate: bool) -> None:
 def _scatter(site: Call, x: Array, dim: int, index: Array, source: Array) -> Array:
     result, accumulate = x.copy(), "add" in site.op.__name__
     for at in np.ndindex(index.shape):
-        _store(result[_line(at, dim)], index.item(at), source.item(at) if source.ndim else single(source), accumulate)
+        place, value = checked(index.item(at), x.shape[dim]), source.item(at) if source.ndim else single(source)
+        _store(result[_line(at, dim)], place, value, accumulate)
     return result
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_smc2.errors import ModelError, SMC2Error
+from torch_smc2.errors import ModelError, ModelIndexError, SMC2Error
 
 _FLAT_BATCHES = (nn.RNNCellBase, nn.RNNBase, nn.BatchNorm1d, nn.InstanceNorm1d, nn.GroupNorm, nn.Conv1d, nn.Conv2d)
 _BROADCASTING = (
@@ -25,6 +25,8 @@ def attributing_errors_to(method: str) -> Iterator[None]:
     """Raise whatever fails inside as a `ModelError` of `method`."""
     try:
         yield
+    except ModelIndexError as error:
+        raise ModelIndexError(str(error).replace("In the model", f"In `{method}`")) from error
     except SMC2Error:
         raise
     except Exception as error:

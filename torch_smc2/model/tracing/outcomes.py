@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from torch_smc2.distributions import is_library_density, log_density
+from torch_smc2.distributions.guards import unguarded_sampling
 from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.model.binding import BoundModel
 from torch_smc2.model.discovery import family_name
@@ -19,7 +20,7 @@ from torch_smc2.model.tracing.calls import BATCH, Arguments, Call
 
 
 class Outcomes(TorchFunctionMode):
-    """Stands in for each draw, by `step.sample`, by a distribution returned, or by torch's own two discrete samplers.
+    """Stands in for each draw, by `step.sample`, by a distribution returned, or by torch's own discrete samplers.
 
     Attributes:
         counts: For each scalar drawn so far, its number of outcomes.
@@ -34,13 +35,15 @@ class Outcomes(TorchFunctionMode):
 
     def run(self, model: BoundModel, given: Arguments) -> tuple[Tensor, ...]:
         """Compute the log-probability of the outcomes, the state that they give, and `counts`."""
-        with self:
+        with self, unguarded_sampling():
             x = model.run(given.previous, given.step, BATCH, self._choose)
         return sum(self._terms, given.y.new_zeros(())), x, *self.counts
 
     def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         if func in (torch.bernoulli, Tensor.bernoulli) and len(args) == 1 and not kwargs:
             return self._outcome(td.Bernoulli(args[0], validate_args=False))
+        if func is torch.binomial and len(args) == 2 and not kwargs:
+            return self._outcome(td.Binomial(*args, validate_args=False))
         if func in (torch.multinomial, Tensor.multinomial) and args[1:2] == (1,):
             return self._outcome(td.Categorical(args[0], validate_args=False))[..., None]
         return func(*args, **(kwargs or {}))

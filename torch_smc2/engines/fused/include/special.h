@@ -141,4 +141,11 @@ SMC_OUTLINED Real trigamma(Real x) {
   return select(reflected, fma(cosecant, cosecant, -result), result);
 }
 
+// Gives the index. One that is finite and out of range is also left in `report`, where the host looks for it.
+SMC_FN Real checked(Real index, Real low, Real size, const Scalar* report) {
+  Mask stray = ((index < low) | (index >= size)) & (abs(index) < kInfinity);
+  if (any(stray)) *const_cast<Scalar*>(report) = get(index, lowest_lane(lane_bits(stray)));
+  return index;
+}
+
 }  // namespace smc
