@@ -68,7 +68,7 @@ struct Hat {
   Real lowest, highest;  // The support.
 };
 
-// `accepts(offset, height)` says whether the target's probability, on the scale of the hat, is at least `height`.
+// `accepts(lanes, offset, height)` says whether the target's probability, on the hat's scale, is at least `height`.
 template <class Accepts> SMC_FN Real transformed_rejection(Random& random, Mask pending, Hat hat, Accepts accepts) {
   Real result = {};
   do {
@@ -79,7 +79,8 @@ template <class Accepts> SMC_FN Real transformed_rejection(Random& random, Mask 
     Mask accepted = possible & (margin >= Scalar(0.07)) & (height <= hat.sure_height);
     Mask unsure = possible & invert(accepted);
     if (any(unsure)) {
-      Mask below = accepts(select(unsure, offset, Real{}), height / (stretch / margin + hat.width));
+      Real square = margin * margin, under_hat = height * square / fma(hat.width, square, hat.tail);
+      Mask below = accepts(unsure, select(unsure, offset, Real{}), under_hat);
       accepted = accepted | (unsure & below);
     }
     result = select(accepted, offset, result);
@@ -95,11 +96,26 @@ SMC_FN Real large_poisson(Random& random, Mask active, Real rate) {
   Hat hat = {fma(splat(Scalar(0.02483)), width, splat(Scalar(-0.059))), width, fraction + Scalar(0.43),
              Scalar(0.9277) - Scalar(3.6224) / (width - 2), -whole, splat(kInfinity)};
   Real scale = (Scalar(1.1239) + Scalar(1.1328) / (width - Scalar(3.4))) * Scalar(2.50662827463100050242);
-  return whole + transformed_rejection(random, active, hat, [&](Real offset, Real height) {
+  return whole + transformed_rejection(random, active, hat, [&](Mask, Real offset, Real height) {
            Real successor = whole + (offset + 1);
            Real exponent = poisson_exponent(successor, fraction - (offset + 1));
            return height * scale * (rate / sqrt(successor)) <= exp(exponent);
          });
+}
+
+// A number that lies within `error` of `value`.
+struct Enclosure {
+  Real value, error;
+};
+
+// log(mean^k / k!) up to a constant, by Stirling's series in middle = k + 1/2 and the series of atanh in
+// v = (middle - mean) / (middle + mean). Past v = 2/3, the truth may lie lower still.
+SMC_FN Enclosure rough_poisson_exponent(Real middle, Real excess) {
+  Real total = 2 * middle - excess, v = excess / total, square = v * v, stirling = Scalar(1.0 / 24) / middle;
+  Real series = fma(square, fma(square, splat(Scalar(1.0 / 7)), splat(Scalar(1.0 / 5))), splat(Scalar(1.0 / 3)));
+  Real leading = excess * v, deviance = fma(leading, (v + square) * series, leading);
+  Real relative_error = fma(square * square, square * Scalar(0.34), splat(Scalar(1e-5)));
+  return {stirling - deviance, fma(leading, relative_error, 3 * stirling * stirling)};
 }
 
 // BTRS: Hormann (1993), "The generation of binomial random variates". For a probability of at most 1/2.
@@ -116,10 +132,24 @@ SMC_FN Real large_binomial(Random& random, Mask active, Real count, Real probabi
     return poisson_exponent(whole + (offset + 1), fraction - (offset + 1)) +
            poisson_exponent(rest - (offset - 1), (offset - 1) - fraction);
   };
-  Real mode = floor(fraction + probability), mode_exponent = exponent(mode);
-  return whole + transformed_rejection(random, active, hat, [&](Real offset, Real height) {
+  // The same with bounds that are far cheaper, and settle nearly every proposal.
+  Real shift = 0.5f - fraction - probability;
+  auto rough = [&](Real offset) SMC_PASS {
+    Enclosure successes = rough_poisson_exponent(whole + (offset + 0.5f), offset + shift);
+    Enclosure failures = rough_poisson_exponent(rest - (offset - 0.5f), -(offset + shift));
+    return Enclosure{successes.value + failures.value, successes.error + failures.error};
+  };
+  Real mode = floor(fraction + probability);
+  Enclosure peak = rough(mode);
+  return whole + transformed_rejection(random, active, hat, [&](Mask unsure, Real offset, Real height) SMC_PASS {
+           Enclosure here = rough(offset);
+           Real gap = (here.value - peak.value) - log_normal(height * scale);
+           Real error = here.error + (peak.error + Scalar(1e-4));
+           Mask below = (gap > error) & (offset < 3 * mean), above = gap < -error;
+           Mask close = unsure & invert(below | above);
+           if (!any(close)) return below;
            Real ratio = (whole + (offset + 1)) / (whole + (mode + 1)) * ((rest - (offset - 1)) / (rest - (mode - 1)));
-           return height * scale <= sqrt(ratio) * exp(exponent(offset) - mode_exponent);
+           return Mask(below | (close & (height * scale <= sqrt(ratio) * exp(exponent(offset) - exponent(mode)))));
          });
 }
 
