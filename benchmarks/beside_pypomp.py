@@ -12,7 +12,7 @@ from benchmarks.named_states import FIRST, POPULATION, SEIR_POINT, run_filters, 
 from benchmarks.reporting import print_table, ratio_with_interval
 
 ROUNDS = 5
-SIZES = [(64, 500), (1, 10_000)]
+SIZES = [(32, 500), (1, 10_000)]
 
 
 def main() -> None:
@@ -26,11 +26,15 @@ def main() -> None:
     for filters, particles in SIZES:
         size = {"filters": filters, "particles": particles}
         ours = np.array([run_filters(model, reports, SEIR_POINT, days, **size) for _ in range(1 + ROUNDS)][1:])
-        theirs = np.array(run_peer("pypomp", json.dumps(case | size))["rounds"])
-        times = [1e9 * runs[:, 0].mean() / (filters * particles * days[-1]) for runs in (ours, theirs)]
-        means = [f"{runs[:, 1].mean():.1f}" for runs in (ours, theirs)]
-        rows.append([f"{filters} x {particles}", *times, ratio_with_interval(theirs[:, 0], ours[:, 0]), *means])
-    print_table(["filters", "ns a particle-day", "pypomp", "its time over ours", "log-likelihood", "pypomp"], rows)
+        runs = {"torch_smc2": ours}
+        for sampler in ("approximate", "exact"):
+            found = run_peer("pypomp", json.dumps({**case, **size, "sampler": sampler}))
+            runs[f"pypomp, {sampler} binomials"] = np.array(found["rounds"])
+        for name, run in runs.items():
+            nanoseconds = 1e9 * run[:, 0].mean() / (filters * particles * days[-1])
+            ratio = "1" if run is ours else ratio_with_interval(run[:, 0], ours[:, 0])
+            rows.append([f"{filters} of {particles:,}", name, nanoseconds, ratio, f"{run[:, 1].mean():.1f}"])
+    print_table(["filters", "library", "ns a particle and day", "over ours", "log-likelihood"], rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Time pypomp's particle filter on the SEIR model, and print one JSON line. `beside_pypomp.py` runs this on one core.
 
-The model takes pypomp's fastest route on a CPU: a vectorised `rproc` and its approximate binomial sampler. Compiling
-is not counted.
+`rproc` is vectorised, which is pypomp's fastest route on a CPU. It draws with pypomp's approximate binomial sampler, or
+with JAX's exact one. Compiling is not counted.
 """
 
 import json
@@ -17,6 +17,7 @@ from pypomp.random import fast_binomial
 
 CASE = json.loads(sys.argv[1])
 POPULATION, FIRST = float(CASE["population"]), float(CASE["first"])
+binomial = {"approximate": fast_binomial, "exact": jax.random.binomial}[CASE["sampler"]]
 
 
 def rinit(theta_, key, covars, t0):
@@ -28,7 +29,7 @@ def rproc(X_, theta_, key, covars, t, dt):
     s, e, i = X_["s"], X_["e"], X_["i"]
     rates = theta_["beta"] * i / POPULATION, theta_["sigma"], theta_["gamma"]
     infections, onsets, recoveries = (
-        fast_binomial(own, count, jnp.broadcast_to(-jnp.expm1(-rate * dt), count.shape))
+        binomial(own, count, jnp.broadcast_to(-jnp.expm1(-rate * dt), count.shape))
         for own, count, rate in zip(jax.random.split(key, 3), (s, e, i), rates)
     )
     return {

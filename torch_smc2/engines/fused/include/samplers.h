@@ -96,7 +96,7 @@ SMC_FN Real large_poisson(Random& random, Mask active, Real rate) {
   Hat hat = {fma(splat(Scalar(0.02483)), width, splat(Scalar(-0.059))), width, fraction + Scalar(0.43),
              Scalar(0.9277) - Scalar(3.6224) / (width - 2), -whole, splat(kInfinity)};
   Real scale = (Scalar(1.1239) + Scalar(1.1328) / (width - Scalar(3.4))) * Scalar(2.50662827463100050242);
-  return whole + transformed_rejection(random, active, hat, [&](Mask, Real offset, Real height) {
+  return whole + transformed_rejection(random, active, hat, [&](Mask, Real offset, Real height) SMC_PASS {
            Real successor = whole + (offset + 1);
            Real exponent = poisson_exponent(successor, fraction - (offset + 1));
            return height * scale * (rate / sqrt(successor)) <= exp(exponent);
@@ -128,7 +128,7 @@ SMC_FN Real large_binomial(Random& random, Mask active, Real count, Real probabi
   Real scale = (Scalar(2.83) + Scalar(5.1) * inverse_width) * deviation;
 
   // A binomial probability is proportional to the Poisson probabilities of the successes and of the failures.
-  auto exponent = [&](Real offset) {
+  auto exponent = [&](Real offset) SMC_PASS {
     return poisson_exponent(whole + (offset + 1), fraction - (offset + 1)) +
            poisson_exponent(rest - (offset - 1), (offset - 1) - fraction);
   };
