@@ -12,6 +12,8 @@ from torch_smc2.sampler.state import State
 from torch_smc2.tuning.autocorrelation import JUMP_FLOOR, Autocorrelation, squared_jumps
 
 _OPENING_STAGES = 5
+# What is left of resampling's duplicates fades over later stages, but after the last one it stays.
+_LAST_STAGE_FACTOR = 2.0
 # The share of all work that may be lost to trying kernels that are behind.
 _TRIAL_SHARE = 0.1
 _MIN_TRIAL_LOSS = 0.25
@@ -76,11 +78,12 @@ def move_as_in_paper(move_step: MoveStep, stage: int) -> Outcome:
     return Outcome(scores, travel, mixed_poorly=capped and travel < min(adaptation.jump_target, 2) / 2)
 
 
-def move_by_measure(move_step: MoveStep, best_kernel: int, target: float) -> Outcome:
-    """Move in rounds, each with the kernel that scores best so far, until the particles have travelled `target`."""
-    adaptation = move_step.context.adaptation
+def move_by_measure(move_step: MoveStep, best_kernel: int, last: bool) -> Outcome:
+    """Move in rounds, each with the kernel that scores best so far, until the particles have travelled far enough."""
+    settings, adaptation = move_step.context.settings, move_step.context.adaptation
+    flexible = not last and settings.kernels is None and "adaptation.jump_target" in settings.defaults
     test_moves = min(adaptation.test_moves, adaptation.max_moves)
-    monitor = MixingMonitor(move_step, target)
+    monitor = MixingMonitor(move_step, adaptation.jump_target * (_LAST_STAGE_FACTOR if last else 1), flexible)
 
     monitor.run(best_kernel, test_moves)
     untried = [] if adaptation.test_alternates == "never" else [k for k in move_step.kernels if k != best_kernel]

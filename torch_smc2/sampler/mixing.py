@@ -13,14 +13,17 @@ _LONG_ROUND = 0.4
 _STALL_MOVES, _STALL_GROWTH = 64, 1.1
 # It has also stalled, on a few particles that are stuck, if the leg takes this many times the work of its first half.
 _PATIENCE = 4
+# What one stage leaves of resampling's error fades in the next, so slow moves are worth less travel: past this many
+# of them a flexible target falls in proportion, down to this share.
+_QUICK_MOVES, _LEAST_SHARE = 6, 0.35
 
 
 class MixingMonitor:
     """A stage is one *leg* of `target`, or more while the population as a whole is still drifting."""
 
-    def __init__(self, move_step: MoveStep, target: float) -> None:
-        self.move_step = move_step
-        self.target = min(target, -2 * math.log(2 * noise_floor(move_step.context.total)))
+    def __init__(self, move_step: MoveStep, target: float, flexible: bool = False) -> None:
+        self.move_step, self._flexible = move_step, flexible
+        self._full_target = min(target, -2 * math.log(2 * noise_floor(move_step.context.total)))
         self._sjd_per_move: dict[int, float] = {}
         self._earlier_legs = 0.0
         self._set_out()
@@ -30,6 +33,15 @@ class MixingMonitor:
         self._autocorrelation = Autocorrelation(self.move_step.moments, self._origin)
         self._log = [(sum(self.move_step.moves), 0.0)]
         self._first_cost, self._max_cost = self.move_step.cost, math.inf
+
+    @property
+    def target(self) -> float:
+        moves = sum(self.move_step.moves) - self._log[0][0]
+        return self._target_after(moves)
+
+    def _target_after(self, moves: float) -> float:
+        share = max(_QUICK_MOVES / max(moves, _QUICK_MOVES), _LEAST_SHARE) if self._flexible else 1.0
+        return share * self._full_target
 
     @property
     def travel(self) -> float:
@@ -61,12 +73,14 @@ class MixingMonitor:
             covered = min(max(self._leg - before, covered / 10), covered)
         self._sjd_per_move[kernel] = max(covered, JUMP_FLOOR) / moves
         self._log.append((sum(move_step.moves), self._leg))
-        if self._leg >= self.target / 2:
+        if self._leg >= self._full_target / 2:
             self._max_cost = min(self._max_cost, self._first_cost + _PATIENCE * (move_step.cost - self._first_cost))
 
     def moves_wanted(self, kernel: int) -> int:
         """At least a fraction of the moves so far, so that a slow approach takes few rounds."""
-        estimate = max((self.target - self._leg) / self._sjd_per_move[kernel], self.move_step.moves[kernel] / 4)
+        made, rate = sum(self.move_step.moves) - self._log[0][0], self._sjd_per_move[kernel]
+        target = self._target_after(max(made + 1, math.sqrt(_QUICK_MOVES * self._full_target / rate)))
+        estimate = max((target - self._leg) / rate, self.move_step.moves[kernel] / 4)
         return max(
             math.ceil(min(estimate, (self._max_cost - self.move_step.cost) / self.move_step.move_cost(kernel))), 1
         )
@@ -93,4 +107,4 @@ class MixingMonitor:
     def fell_short(self) -> bool:
         if self._earlier_legs:
             return self._autocorrelation.drifted(self._origin, self.move_step.position)
-        return self._leg < min(self.target, 2) / 4
+        return self._leg < min(self._full_target, 2) / 4

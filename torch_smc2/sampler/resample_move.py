@@ -20,9 +20,6 @@ from torch_smc2.sampler.targets.protocol import TargetSequence
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.weights import effective_sample_size, systematic_ancestors
 
-# What is left of resampling's duplicates fades over later stages, but after the last one it stays.
-_LAST_STAGE_FACTOR = 2.0
-
 
 def resample_and_move(state: State, context: RunContext, sequence: TargetSequence, last: bool) -> State:
     """Run one stage of SMC² (Botha et al., Algorithm 1), which leaves the particles equally weighted."""
@@ -51,9 +48,7 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
     if adaptation.rule == "paper":
         outcome = move_as_in_paper(move_step, len(state.history))
     else:
-        outcome = move_by_measure(
-            move_step, state.best_kernel, adaptation.jump_target * (_LAST_STAGE_FACTOR if last else 1)
-        )
+        outcome = move_by_measure(move_step, state.best_kernel, last)
     state = choose_reweighting(state, context, move_step.population, move_step.cost, size_key.child(3))
     if last and adaptation.rule == "measured" and context.settings.kernels is None and position.numel():
         move_and_pool(move_step, outcome.best, state)
