@@ -13,7 +13,6 @@ from torch_smc2.engines.costs import GpuRates
 from torch_smc2.engines.fused import cache
 from torch_smc2.engines.fused.backend import headers
 from torch_smc2.engines.fused.cuda import module
-from torch_smc2.engines.fused.cuda.compilation import grid_unit
 from torch_smc2.engines.fused.toolchain import find_toolchain
 
 ORDERS = ("forward", "reverse", "shuffled")
@@ -99,10 +98,8 @@ class EmulatedGpu:
             return functools.partial(module.load, self)
 
         def load(model_source, algorithm, dtype):
-            if team > max(module.TEAMS[algorithm]):  # it has no form for such a team
-                return module.load(self, model_source, algorithm, dtype)
-            kernels = self.load(grid_unit(model_source, algorithm, dtype, team), [*module.ENTRIES[algorithm]])
-            return module.CudaModule(self, dtype, {team: kernels})
+            has_form = team <= max(module.TEAMS[algorithm])
+            return module.load(self, model_source, algorithm, dtype, (team,) if has_form else None)
 
         return load
 

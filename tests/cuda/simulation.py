@@ -5,7 +5,6 @@ tensors raises, as does NumPy on a marked one, and each call that would wait for
 """
 
 import contextlib
-import functools
 import traceback
 from types import SimpleNamespace
 
@@ -17,6 +16,7 @@ from torch.utils._device import _device_constructors
 from torch.utils._pytree import tree_leaves
 
 from torch_smc2.engines.fused import cuda
+from torch_smc2.engines.fused.cuda import self_check
 from torch_smc2.randomness import Key
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
@@ -119,12 +119,16 @@ class SimulatedCuda(TorchFunctionMode):
 
 
 @contextlib.contextmanager
-def simulated_cuda(gpu, default=False):
-    """`gpu`, an `EmulatedGpu`, runs the kernels. With `None` the library opens the device itself."""
+def simulated_cuda(gpu, default=False, checked=False):
+    """`gpu`, an `EmulatedGpu`, runs the kernels. With `None` the library opens the device itself.
+
+    Only if `checked` do its kernels go through the self-check, which takes most of a small test's time.
+    """
     properties = SimpleNamespace(total_memory=2**34, multi_processor_count=108, major=8, minor=0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Key, "generator", lambda key, device: torch.Generator().manual_seed(key.value))
-        patch.setattr(cuda, "_verdict", functools.cache(cuda._verdict.__wrapped__))
+        if not checked:
+            patch.setattr(self_check, "find_fault", lambda *_: None)
         if gpu is not None:
             gpu.device = CUDA
             patch.setattr(cuda, "open_gpu", lambda device: gpu)

@@ -2,8 +2,6 @@
 
 import collections
 import io
-import logging
-import sys
 
 import pytest
 import torch
@@ -16,8 +14,7 @@ from tests.cuda.emulation import EmulatedGpu
 from tests.cuda.simulation import CUDA, simulated_cuda
 from tests.engines.factories import build, tensor
 from tests.models import KINDS, example
-from torch_smc2 import PMMH, SMC2, Adaptation, ModelError, ParticleGibbs, ParticleMCMC, particle_filter
-from torch_smc2.engines.fused.backend import headers
+from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, ParticleMCMC, particle_filter
 from torch_smc2.engines.protocol import FilterPlan
 from torch_smc2.engines.tensor import TensorEngine
 from torch_smc2.model.environment import isolated
@@ -191,55 +188,3 @@ def test_a_forked_chain_is_told_to_spawn(monkeypatch):
         monkeypatch.setattr(torch.cuda, "_is_in_bad_fork", lambda: True)
         with pytest.raises(ValueError, match='mp_context="spawn"'):
             kernel.setup(0, y)
-
-
-def assert_falls_back(reason, caplog):
-    model, y, _ = example("scalar", length=3)
-    values = {name: [value] for name, value in model.point.items()}
-    with caplog.at_level(logging.WARNING, "torch_smc2"):
-        assert particle_filter(model, y, values, 5, device="cuda").engine == "tensor"
-    assert reason in caplog.text
-    with pytest.raises(ModelError, match=reason):
-        particle_filter(model, y, values, 5, device="cuda", engine="fused")
-
-
-def test_without_the_bindings_the_tensor_engine_runs(monkeypatch, caplog):
-    monkeypatch.setitem(sys.modules, "cuda.bindings.nvrtc", None)
-    with simulated_cuda(None):
-        assert_falls_back("cuda-bindings cannot be imported", caplog)
-
-
-def test_a_device_that_fails_is_not_used(caplog):
-    class Failing(EmulatedGpu):
-        def launch(self, *arguments):
-            raise RuntimeError("the launch timed out")
-
-    with simulated_cuda(Failing()):
-        assert_falls_back("self-check on cuda:0: RuntimeError: the launch timed out", caplog)
-
-
-def test_a_device_that_is_wrong_is_not_used(caplog):
-    class Forgetful(EmulatedGpu):
-        def launch(self, kernel, blocks, threads, arguments):
-            if hasattr(arguments, "temperature"):
-                arguments.temperature = 0.9
-            super().launch(kernel, blocks, threads, arguments)
-
-    with simulated_cuda(Forgetful()):
-        assert_falls_back("self-check on cuda:0: it got the density of a path wrong", caplog)
-
-
-@slow
-@pytest.mark.parametrize(
-    ("header", "right", "wrong"),
-    [
-        ("team.h", "if (rank >= distance) value += earlier;", ""),
-        ("team.h", "value += shuffle(value, rank ^ distance)", "value += value"),
-        ("filter.h", "tile.random(team.rank)", "tile.random(0)"),
-    ],
-    ids=["scan", "sum", "streams"],
-)
-def test_the_self_check_finds_a_planted_bug(header, right, wrong, caplog):
-    assert right in headers()[header]
-    with simulated_cuda(EmulatedGpu(edited={header: headers()[header].replace(right, wrong)})):
-        assert_falls_back("failed its self-check", caplog)

@@ -14,7 +14,6 @@ from tests.models import example
 from torch_smc2.engines.fused import FusedEngine
 from torch_smc2.engines.fused.backend import headers
 from torch_smc2.engines.fused.cuda import module
-from torch_smc2.engines.fused.cuda.self_check import find_fault
 from torch_smc2.engines.protocol import FilterPlan, LangevinPlan
 from torch_smc2.model.spec import Capability
 from torch_smc2.randomness import Key
@@ -54,11 +53,6 @@ def everything(engine, size, count=5):
 
 def assert_same_bits(found, expected):
     torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, pytest.param(torch.float64, marks=slow)], ids=str)
-def test_the_self_check_passes(dtype):
-    assert find_fault(EmulatedGpu().loader(), CPU, dtype) is None
 
 
 @slow

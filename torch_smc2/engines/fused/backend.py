@@ -43,6 +43,9 @@ class Module(ABC):
     @abstractmethod
     def run(self, job: Job) -> None: ...
 
+    def check(self) -> None:  # noqa: B027
+        """Raise `Unavailable` if the device cannot be trusted with this program."""
+
 
 # Compiles a generated model with one of the algorithm headers.
 Loader = Callable[[str, str, torch.dtype], Module]

@@ -45,7 +45,7 @@ class FusedEngine(Engine):
 
     def __init__(self, model: PreparedModel, series: Series, loader: Loader | None = None) -> None:
         super().__init__(model, series)
-        self.launcher = Launcher(model, series, loader or loader_for(model.device, model.dtype))
+        self.launcher = Launcher(model, series, loader or loader_for(model.device))
         self._has_densities = False
 
     def with_series(self, series: Series) -> "FusedEngine":

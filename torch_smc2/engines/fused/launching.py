@@ -57,10 +57,13 @@ class Launcher:
         """Compile several programs side by side, or raise `Unavailable`."""
         missing = {writer: self.program(writer) for writer in writers if writer not in self._modules}
         if len(missing) < 2:
-            self._modules.update({writer: self._load(program) for writer, program in missing.items()})
-            return
-        with ThreadPoolExecutor() as pool:
-            self._modules.update(zip(missing, pool.map(self._load, missing.values())))
+            modules = [self._load(program) for program in missing.values()]
+        else:
+            with ThreadPoolExecutor() as pool:
+                modules = list(pool.map(self._load, missing.values()))
+        for writer, module in zip(missing, modules):
+            module.check()
+            self._modules[writer] = module
 
     def run(
         self,

@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any
 
@@ -133,10 +133,8 @@ class _OnDemand(Mapping[int, Kernels]):
         if team not in self._teams:
             raise KeyError(team)
         if team not in self._built:
-            try:
+            with too_late_to_fall_back():
                 self._built[team] = self._build(team)
-            except Unavailable as reason:  # It is too late to fall back.
-                raise CudaError(f'The fused engine cannot go on: {reason} Use engine="tensor".') from reason
         return self._built[team]
 
     def __iter__(self) -> Iterator[int]:
@@ -146,12 +144,30 @@ class _OnDemand(Mapping[int, Kernels]):
         return len(self._teams)
 
 
+@contextmanager
+def too_late_to_fall_back() -> Iterator[None]:
+    """Turn `Unavailable` into an error, for what is first needed in the middle of a fit."""
+    try:
+        yield
+    except Unavailable as reason:
+        raise CudaError(f'The fused engine cannot go on: {reason} Use engine="tensor".') from reason
+
+
 @cache
-def load(gpu: Gpu, model_source: str, algorithm: str, dtype: torch.dtype) -> CudaModule:
-    """Build the kernels of the usual team, which shows that the model can run. Others are built when needed."""
-    teams, build = TEAMS[algorithm], partial(_build, gpu, model_source, algorithm, dtype)
-    usual = max(team for team in teams if team <= _WARP)
-    return CudaModule(gpu, dtype, _OnDemand(teams, build, {usual: build(usual)}))
+def load(
+    gpu: Gpu, model_source: str, algorithm: str, dtype: torch.dtype, teams: tuple[int, ...] | None = None
+) -> CudaModule:
+    """Build the kernels of the usual team, which shows that the model can run. Others are built when needed.
+
+    Args:
+        teams: The only teams to use, of which the first is built.
+    """
+    first, build = teams[0] if teams else usual_team(algorithm), partial(_build, gpu, model_source, algorithm, dtype)
+    return CudaModule(gpu, dtype, _OnDemand(teams or TEAMS[algorithm], build, {first: build(first)}))
+
+
+def usual_team(algorithm: str) -> int:
+    return max(team for team in TEAMS[algorithm] if team <= _WARP)
 
 
 def _block_of(team: int) -> int:
