@@ -25,9 +25,8 @@ _MAX_TRAVEL, _MAX_LEVELS = 200.0, 6
 _LEAST_SPACING = 0.5
 _MAX_BYTES = 2**29
 
-# Balancing leaves about 2.5 features / particles of the error.
 _PARTICLES_FOR_A_FEATURE, _MAX_FEATURES = 8, 256
-_ROUNDS = 5
+_ROUNDS, _FLIPS = 3, 2.5
 _RIDGE = 1e-6
 
 
@@ -75,12 +74,21 @@ def balanced_choice(first: Tensor, second: Tensor, key: Key) -> Tensor:
 
     signs, *uniforms = key.uniform(1 + _ROUNDS, count, device=first.device)
     signs = (signs < 0.5).double() * 2 - 1
-    for index, uniform in enumerate(uniforms):
-        # Fewer features are balanced better, so the last rounds are for the means alone.
-        columns = basis if index < _ROUNDS - 2 else basis[:, : means.shape[1]]
+    for uniform in uniforms:
         # On average these flips remove the whole imbalance, and they are too few to add much of their own.
-        chance = (signs * (columns @ (signs @ columns))).clamp(max=0.5)
+        chance = (signs * (basis @ (signs @ basis))).clamp(max=0.5)
         signs = torch.where(uniform < chance, -signs, signs)
+
+    # What they leave of the means' imbalance goes by the best single flip, again and again.
+    rows = signs[:, None] * basis[:, : means.shape[1]]
+    imbalance, lengths = rows.sum(0), rows.square().sum(-1)
+    for _ in range(math.ceil(_FLIPS * math.sqrt(rows.shape[1]))):
+        gain, best = torch.addmv(lengths, rows, imbalance, beta=-1).max(0, keepdim=True)
+        change = 2 * (gain > 0).double()
+        # No row is flipped twice, so `rows` stays right.
+        imbalance = imbalance - change @ rows[best]
+        signs[best] *= 1 - change
+        lengths[best] = math.inf
     return signs > 0
 
 
