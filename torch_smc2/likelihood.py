@@ -109,7 +109,7 @@ def particle_filter(
         chosen = open_engine(engine, prepared, series, [name], densities=False, priors=False)
 
         def run(engine: Engine, values: Tensor, key: Key) -> Filtered:
-            plan = FilterPlan(size, len(engine.series), increments=per_step, summaries=per_step)
+            plan = FilterPlan(size, len(engine.series), increments=per_step, summaries=per_step, standalone=True)
             return engine.filter(name).run(values, plan, key)
 
         def steps_of(filtered: Filtered) -> tuple[Any, ...]:

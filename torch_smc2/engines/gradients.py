@@ -56,8 +56,9 @@ class Likelihood:
         units = self.engine.series.depth if self.engine.name == "fused" else 1  # a vector holds one unit's filters
         copies = 1 if runner.exact else -(-_LEAST_FILTERS * units // len(self.values))
         path: Any = ("backward" if self.filter == "bootstrap" else "traced") if uses_paths else None
+        length = len(self.engine.series)
         plan = FilterPlan(
-            self.num_particles, len(self.engine.series), path=path, gradient=differentiates and runner.exact
+            self.num_particles, length, path=path, gradient=differentiates and runner.exact, standalone=True
         )
         with torch.no_grad():
             for name, weight in self._weights.items():

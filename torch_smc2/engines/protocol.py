@@ -39,6 +39,8 @@ class FilterPlan:
         summaries: Whether to keep each step's effective sample size and moments.
         carry: Whether an exact filter is to return its last filtering distribution.
         gradient: Whether an exact filter that starts at 0 is to differentiate its log-likelihood in the values.
+        standalone: Promises that the likelihood will not be compared with that of a conditional filter. A guide may
+            then also propose noise that a reference does not determine, such as that of sub-steps.
     """
 
     num_particles: int
@@ -53,6 +55,7 @@ class FilterPlan:
     summaries: bool = False
     carry: bool = False
     gradient: bool = False
+    standalone: bool = False
 
     @property
     def length(self) -> int:
@@ -122,7 +125,8 @@ class Moved(NamedTuple):
 class Filter(ABC):
     """One filtering algorithm, made by an engine for its model and series.
 
-    Increments and summaries at step t, where a plan asks for them, have seen no later data.
+    Increments and summaries at step t, where a plan asks for them, have seen no later data. Under a reference that
+    holds from its last step on.
 
     Attributes:
         exact: Whether the likelihood has no noise. Such a filter ignores the number of particles and any reference,

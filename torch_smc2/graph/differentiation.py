@@ -21,13 +21,8 @@ _BRANCHES: dict[str, Callable[..., Node]] = {
 
 def gradient(seeds: Sequence[tuple[Node, Node]], inputs: Sequence[Node]) -> list[Node]:
     """The derivatives by `inputs` of the sum of `output * weight` over `seeds`, the weights held fixed."""
-    nodes = ordered(output for output, _ in seeds)
-    varying = set(inputs)
-    for node in nodes:
-        smooth = node.args and (node.op in _BRANCHES or PRIMITIVES[node.op].derivative)
-        if smooth and any(arg in varying for arg in node.args):
-            varying.add(node)
-
+    outputs = [output for output, _ in seeds]
+    nodes, varying = ordered(outputs), varying_with(outputs, inputs)
     cotangents: dict[Node, dict[Node, list[Node]]] = defaultdict(lambda: defaultdict(list))
     for output, weight in seeds:
         cotangents[output][constant(1)].append(weight)
@@ -44,6 +39,22 @@ def gradient(seeds: Sequence[tuple[Node, Node]], inputs: Sequence[Node]) -> list
                 if arg in varying:
                     cotangents[arg][mask].append(cotangent * partial)
     return [_masked_sum(cotangents[node]) for node in inputs]
+
+
+def smooth_arguments(node: Node) -> Sequence[Node]:
+    """The arguments in which `node` has a derivative."""
+    if node.op in _BRANCHES:
+        return node.args[-2:]
+    return node.args if node.args and PRIMITIVES[node.op].derivative else ()
+
+
+def varying_with(roots: Sequence[Node], inputs: Sequence[Node]) -> set[Node]:
+    """`inputs`, and the nodes under `roots` that have a derivative in one of them."""
+    varying = set(inputs)
+    for node in ordered(roots):
+        if not varying.isdisjoint(smooth_arguments(node)):
+            varying.add(node)
+    return varying
 
 
 def _gather(by_mask: dict[Node, list[Node]]) -> tuple[Node, Node]:

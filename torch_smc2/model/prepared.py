@@ -28,6 +28,7 @@ from torch_smc2.model.spec import Capability, ModelSpec
 from torch_smc2.model.structure.draws import why_noise_may_vanish
 from torch_smc2.model.structure.finite import why_not_finite
 from torch_smc2.model.structure.linear import why_not_linear
+from torch_smc2.model.structure.smooth import why_not_smooth
 from torch_smc2.model.tracing.tracer import Tracer
 from torch_smc2.randomness import Key
 
@@ -41,6 +42,7 @@ _PROOFS: dict[Capability, Callable[[Tracer], str | None]] = {
     Capability.KALMAN: partial(why_not_linear, whole=True),
     Capability.RAO_BLACKWELL: partial(why_not_linear, whole=False),
     Capability.FORWARD: why_not_finite,
+    Capability.GUIDED: why_not_smooth,
 }
 
 

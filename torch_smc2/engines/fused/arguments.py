@@ -36,6 +36,10 @@ class FilterArguments(ctypes.Structure):
     ]
 
 
+class GuidedArguments(FilterArguments):
+    _fields_ = _members(c_int64, "horizon draws rounds standalone")
+
+
 class ForwardArguments(ctypes.Structure):
     _fields_ = [
         ("batch", Batch),

@@ -59,8 +59,8 @@ class BootstrapFilter(Filter):
         return self.costs.filter(count, plan.num_particles, plan.length, plan.path == "backward")
 
 
-def filter_arguments(plan: FilterPlan) -> FilterArguments:
-    return FilterArguments(
+def filter_arguments(plan: FilterPlan, kind: type[FilterArguments] = FilterArguments) -> FilterArguments:
+    return kind(
         size=plan.num_particles,
         start=plan.start,
         stop=plan.stop,

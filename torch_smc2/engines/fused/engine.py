@@ -16,6 +16,7 @@ from torch_smc2.engines.fused.bootstrap import BootstrapFilter, filter_program
 from torch_smc2.engines.fused.densities import has_prior, noncentred_program, path_program, prior_program
 from torch_smc2.engines.fused.devices import costs_on, loader_for, speedup_on
 from torch_smc2.engines.fused.forward import ForwardFilter
+from torch_smc2.engines.fused.guided import GuidedFilter
 from torch_smc2.engines.fused.kalman import KalmanFilter
 from torch_smc2.engines.fused.launching import Launcher
 from torch_smc2.engines.fused.rao_blackwell import RaoBlackwellFilter
@@ -39,6 +40,7 @@ class FusedEngine(Engine):
     filters: ClassVar[dict[str, Any]] = {
         "bootstrap": BootstrapFilter,
         "forward": ForwardFilter,
+        "guided": GuidedFilter,
         "kalman": KalmanFilter,
         "rao_blackwell": RaoBlackwellFilter,
     }

@@ -1,6 +1,7 @@
 """The bootstrap filter in torch operations: ordinary or conditional, with the model's proposal if it has one."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -51,6 +52,10 @@ class Particles:
     def advance(self, previous: Tensor | None, log_weights: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return _advance(self.bound, self.series, previous, log_weights, self.plan, t)
 
+    def twist(self, x: Tensor, t: int) -> Tensor | None:
+        """Give the log-factors, `(P, N)`, by which resampling before step `t` is to favour particles, if any."""
+        return None
+
     def moments(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Give the mean and the variance of the state, under normalised weights."""
         return weighted_moments(x, weights)
@@ -76,7 +81,10 @@ def run_filters(particles: Particles, count: int) -> Filtered:
     for t in range(plan.start, plan.stop):
         if t > plan.start:
             assert x is not None
-            x, log_weights, ancestors = _resample(x, log_weights, weights, ess < size / 2, unmoved, plan, t)
+            if (twist := particles.twist(x, t)) is None:
+                x, log_weights, ancestors = _resample(x, log_weights, weights, ess < size / 2, unmoved, plan, t)
+            else:
+                x, log_weights, ancestors = _resample_twisted(x, log_weights, twist, unmoved, plan, t)
         x, log_weights = particles.advance(x, log_weights, t)
 
         top = log_weights.amax(-1, keepdim=True).nan_to_num(neginf=0.0)
@@ -147,6 +155,19 @@ def _resample(
         log_weights.index_fill(0, rows, equal),
         unmoved.index_copy(0, rows, ancestors) if plan.path else unmoved,
     )
+
+
+def _resample_twisted(
+    x: Tensor, log_weights: Tensor, twist: Tensor, unmoved: Tensor, plan: FilterPlan, t: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Resample by the weights times `exp(twist)`, and divide each child's weight by its parent's factor."""
+    twisted = log_weights + twist
+    log_total = twisted.logsumexp(-1, keepdim=True)
+    twisted = twisted - log_total
+    weights = twisted.exp()
+    due = (weights.square().sum(-1) > 2 / plan.num_particles) & (plan.num_particles > 2)
+    x, twisted, ancestors = _resample(x, twisted, weights, due, unmoved, replace(plan, path="traced"), t)
+    return x, (twisted + log_total - twist.gather(1, ancestors)).to(log_weights.dtype), ancestors
 
 
 def weighted_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

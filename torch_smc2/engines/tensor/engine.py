@@ -11,6 +11,7 @@ from torch_smc2.engines.tensor.bootstrap import BootstrapFilter
 from torch_smc2.engines.tensor.chunking import chunks, concatenate
 from torch_smc2.engines.tensor.each_unit import EachUnit
 from torch_smc2.engines.tensor.forward import ForwardFilter
+from torch_smc2.engines.tensor.guided import GuidedFilter
 from torch_smc2.engines.tensor.kalman import KalmanFilter
 from torch_smc2.engines.tensor.langevin import run_langevin
 from torch_smc2.engines.tensor.noncentred import convert_path, run_noncentred
@@ -32,6 +33,7 @@ class TensorEngine(Engine):
     filters = {
         "bootstrap": BootstrapFilter,
         "forward": ForwardFilter,
+        "guided": GuidedFilter,
         "kalman": KalmanFilter,
         "rao_blackwell": RaoBlackwellFilter,
     }

@@ -13,6 +13,7 @@ from torch_smc2.engines.fused.arguments import (
     AcceptArguments,
     FilterArguments,
     ForwardArguments,
+    GuidedArguments,
     KalmanArguments,
     PathArguments,
     PriorArguments,
@@ -29,6 +30,7 @@ Kernels = dict[str, Any]
 ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
     "filter.h": {"smc_filter": FilterArguments},
     "forward.h": {"smc_forward": ForwardArguments},
+    "guided.h": {"smc_guided": GuidedArguments},
     "kalman.h": {"smc_kalman": KalmanArguments},
     "rao_blackwell.h": {"smc_rao_blackwell": FilterArguments},
     "prior.h": {"smc_prior": PriorArguments},
@@ -39,6 +41,7 @@ ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
 TEAMS = {
     "filter.h": (1, 8, 32, 128, 256),
     "forward.h": (1,),
+    "guided.h": (1, 8, 32),
     "kalman.h": (1,),
     "rao_blackwell.h": (1, 8, 32),
     "prior.h": (1,),

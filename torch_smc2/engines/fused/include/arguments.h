@@ -44,6 +44,13 @@ struct FilterArguments {
   Scalar* variance;
 };
 
+struct GuidedArguments : FilterArguments {
+  Count horizon;     // steps before this one look ahead as far as it, and the others see only their own row
+  Count draws;       // of `initial` and `transition`, in all
+  Count rounds;      // the most times that the guide is improved
+  Count standalone;  // whether noise may be proposed that a reference does not determine
+};
+
 struct ForwardArguments {
   Batch batch;
   Count start, stop, states, initial_edges, edges;

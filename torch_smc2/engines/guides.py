@@ -1,0 +1,34 @@
+"""What the guided filters of both engines agree on.
+
+A guide is a quadratic approximation of log p(later y | state), with the Gaussian proposal of the noise that goes with
+it (Guarniero, Johansen and Lee 2017; Heng, Bishop, Deligiannidis and Doucet 2020). It is a fixed function of the
+parameters, the data and the state set out from, so the estimate is unbiased however poor it is.
+"""
+
+from torch_smc2.engines.protocol import FilterPlan
+from torch_smc2.model.series import Series
+
+# Newton's method stops once its next step is expected to gain less log-density than this. That step is still taken.
+TOLERANCE = 1.0
+# The most steps that it takes on one row of the first path, and on the whole path.
+MAX_UPDATES, MAX_ROUNDS = 20, 12
+# A step that loses is shortened by this factor, at most so many times.
+BACKTRACK, MAX_BACKTRACKS = 0.25, 5
+# The log-density that a step towards the mean may lose for each row, and how much it may widen a site's spread.
+SLACK, MAX_WIDENING = 0.1, 1.5
+# At parameters that suit the data: the first path, a backward pass, and one round.
+USUAL_PASSES = 4
+
+
+def horizon(plan: FilterPlan) -> int:
+    """Find the step up to which the guide looks ahead. From there on it sees one row at a time."""
+    return plan.reference_stop if plan.increments or plan.summaries else plan.stop
+
+
+def is_standalone(plan: FilterPlan) -> bool:
+    return plan.standalone and plan.reference is None
+
+
+def count_draws(series: Series, plan: FilterPlan) -> int:
+    """Count the calls of `initial` and `transition`."""
+    return int(series.num_substeps[plan.start : plan.stop].sum()) + (plan.start == 0)
