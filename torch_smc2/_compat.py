@@ -134,8 +134,8 @@ def plain_attributes(module: nn.Module) -> dict[str, Any]:
 
 def registered_members(module: nn.Module) -> dict[str, Any]:
     """A module's own weights, buffers and submodules, without triggering Pyro's `__getattr__`."""
-    state = vars(module)
-    return {name: item for container in _CONTAINERS for name, item in state[container].items() if item is not None}
+    containers = (getattr(module, container) for container in _CONTAINERS)  # a traced module has them in C++
+    return {name: item for container in containers for name, item in container.items() if item is not None}
 
 
 def force_parameter(module: nn.Module, name: str, value: nn.Parameter) -> None:

@@ -38,11 +38,6 @@ _LIKELIHOOD_VARIANCE = 1.0
 class ParticleMCMC(MCMCKernel):
     """PMMH or particle Gibbs as a kernel for `pyro.infer.MCMC`, whose samples are the parameters alone.
 
-    ```python
-    mcmc = MCMC(ParticleMCMC(model, PMMH(200)), num_samples=1000, warmup_steps=500)
-    mcmc.run(y)  # or mcmc.run(y, covariates)
-    ```
-
     Proposals, step sizes and an `"auto"` number of state particles adapt during warm-up and then stay fixed. Each
     chain starts from the best of some draws from the prior, or from `initial_params`, which are on the natural
     scale. `pyro.set_rng_seed` makes a run repeat. Several chains on CUDA need `MCMC(..., mp_context="spawn")`.
@@ -51,6 +46,20 @@ class ParticleMCMC(MCMCKernel):
         model: The model.
         kernel: A `PMMH` or a `ParticleGibbs`.
         engine: As for `SMC2`, as are `device` and `dtype`.
+
+    Raises:
+        ModelError: If `model` is not a `StateSpaceModel`.
+        ValueError: For a bad setting.
+
+    Example:
+        >>> from pyro.infer import MCMC
+        >>> from torch_smc2 import PMMH
+        >>> from torch_smc2.models import LocalLevel
+        >>> kernel = ParticleMCMC(LocalLevel(), PMMH(200), engine="tensor")
+        >>> mcmc = MCMC(kernel, num_samples=10, warmup_steps=10, disable_progbar=True)
+        >>> mcmc.run([0.3, 0.1, 0.8])  # or run(y, covariates)
+        >>> mcmc.get_samples()["level_sd"].shape
+        torch.Size([10])
     """
 
     def __init__(

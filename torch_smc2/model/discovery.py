@@ -23,6 +23,7 @@ from torch_smc2.model.step import MissingCovariate, Step
 from torch_smc2.randomness import Key
 
 _OTHER_BATCH = (2, 3)
+_LIKE_OBSERVATIONS = frozenset({"step.previous_y", "step.previous_observed", "step.observed"})
 _MAX_GUESSED_WIDTH, _MAX_GUESSED_COVARIATES = 32, 64
 
 
@@ -72,11 +73,11 @@ def _try_observation_layouts(
                 discovery = trial.run(observed)
         except ModelError as error:
             errors.insert(0 if trial.previous_y else len(errors), error)
-            if "step.previous_y" not in reads and not parameters.model.defines("observation_log_prob"):
+            if reads.isdisjoint(_LIKE_OBSERVATIONS) and not parameters.model.defines("observation_log_prob"):
                 break
             continue
         layout = discovery.signature.observation
-        if layout == guess or "step.previous_y" not in reads:
+        if layout == guess or reads.isdisjoint(_LIKE_OBSERVATIONS):
             return discovery
         if layout not in tried:
             guesses.insert(0, layout)

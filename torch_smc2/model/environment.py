@@ -28,10 +28,14 @@ _OUT_OF_RANGE = re.compile("out of (DATA )?bounds|out of range|Class values must
 @contextmanager
 def isolated() -> Iterator[None]:
     """Shut out the caller's autograd mode, autocast and Pyro handlers."""
+    # Pyro has one stack of handlers for all threads, so it is left alone where it can be. The check of a model in
+    # another thread has a handler there only while it holds the lock.
+    with GLOBAL_STATE_LOCK:
+        has_handlers = am_i_wrapped()
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
-        if am_i_wrapped():  # Pyro has one stack of handlers for all threads, so it is left alone where it can be
+        if has_handlers:
             stack.enter_context(poutine.block())
         stack.enter_context(without_autocast())
         yield
@@ -69,6 +73,8 @@ class Placement(TorchFunctionMode):
             return self._create(func, args, kwargs)
         if func is Tensor.float:
             return args[0].to(self.dtype)
+        if func is Tensor.__getitem__ and isinstance(args[1], str):  # torch would take it for a list of letters
+            raise TypeError(f"a tensor has no entry {args[1]!r}: only what the model returns as a dict comes as one")
         func = _REPLACED.get(func, func)
         try:
             result = self._index(func, args, kwargs) if func in INDEXING else func(*args, **kwargs)

@@ -83,7 +83,9 @@ class Layout:
     def pack(self, entries: Mapping[str, Tensor], batch: tuple[int, ...]) -> Tensor:
         """Join entries that broadcast to `(*batch, *event)`."""
         parts = [entries[name].to(self.dtype).expand(batch + entry.shape) for name, entry in self.entries.items()]
-        return torch.cat([part.reshape(*batch, -1) for part in parts], -1) if self.named else parts[0]
+        if not self.named:
+            return parts[0]
+        return torch.cat([part.reshape(*batch, part.shape[len(batch) :].numel()) for part in parts], -1)
 
 
 def as_entries(value: Any) -> dict[str, Any]:

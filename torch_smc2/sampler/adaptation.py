@@ -23,6 +23,13 @@ class Adaptation:
         max_moves: The most moves in a stage.
         rule: `"measured"` follows the particles' travel through the stage and retunes as it goes. `"paper"`
             extrapolates from the tries, and tunes the step sizes once a stage as the paper does.
+
+    Raises:
+        ValueError: For a bad setting.
+
+    Example:
+        >>> Adaptation(jump_target=4).jump_target, Adaptation.paper(max_moves=50).test_moves
+        (4.0, 5)
     """
 
     test_alternates: str = "lag"

@@ -129,9 +129,8 @@ class ForwardFilter(Filter):
             path.setdefault(link.t, state)
             state = link.kernel.sources[pick(link.shares * (link.kernel.targets == state))]
         layout = self.model.spec.state
-        return (
-            self.states[torch.cat(list(path.values())[::-1], 1)].reshape(len(state), -1, *layout.shape).to(layout.dtype)
-        )
+        indices = torch.cat(list(path.values())[::-1], 1)
+        return self.states[indices].reshape(indices.shape + layout.shape).to(layout.dtype)
 
     def _gradient(self, values: Tensor, smoothed: Tensor, links: list[_Link]) -> Tensor:
         gradient, scored = values.new_zeros(len(values), self.model.tracer.num_values), None
@@ -147,7 +146,7 @@ class ForwardFilter(Filter):
         mean = probabilities @ self.states
         variance = (probabilities[..., None] * (self.states - mean[:, None]).square()).sum(1)
         return tuple(
-            moment.reshape(-1, *self.model.spec.state.shape).to(self.model.dtype) for moment in (mean, variance)
+            moment.reshape(len(mean), *self.model.spec.state.shape).to(self.model.dtype) for moment in (mean, variance)
         )
 
     def _step(self, t: int, substep: int = 0) -> dict[str, Tensor]:

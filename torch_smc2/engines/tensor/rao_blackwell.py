@@ -58,7 +58,7 @@ class _GaussianParticles(Particles):
         self.linear, self.values, self.state = linear, values, model.spec.state
         self.rest_columns, self.linear_columns = list(linear.system.rest), list(linear.system.linear)
         before = values.new_zeros(len(values), self.state.size) if plan.before is None else plan.before
-        self.before = before.reshape(len(values), 1, -1).to(values.dtype)
+        self.before = before.reshape(len(values), 1, self.state.size).to(values.dtype)
 
     def set_out(self) -> Tensor:
         return self._pack(self.before[..., self.rest_columns], Gaussian.at(self.before[..., self.linear_columns]))[:, 0]
@@ -97,7 +97,7 @@ class _GaussianParticles(Particles):
         x = self.bound.advance(previous, self.series.at(t)[1], batch, int(self.series.num_substeps[t]))
         if plan.reference is not None and t < plan.reference_stop:
             x = torch.cat([plan.reference[:, t - plan.start, None], x[:, 1:]], 1)
-        return x.reshape(*batch, -1)[..., self.rest_columns].to(old.dtype)
+        return x.reshape(*batch, self.state.size)[..., self.rest_columns].to(old.dtype)
 
     def _join(self, rest: Tensor, linear: Tensor) -> Tensor:
         whole = rest.new_empty(*rest.shape[:2], self.state.size)
