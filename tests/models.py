@@ -229,6 +229,74 @@ class DependentPriors(StateSpaceModel):
         return dist.Normal(x + self.offset, self.sensor.noise)
 
 
+class Seasons(StateSpaceModel):
+    """Counts with a named state: a level, and a season whose older values are copies."""
+
+    point = {"drift": 0.3, "shock": 0.4}
+
+    def __init__(self):
+        super().__init__()
+        self.drift = PyroSample(dist.Normal(0.0, 0.5))
+        self.shock = PyroSample(dist.LogNormal(-1.0, 0.3))
+
+    def initial(self, step):
+        return {"level": dist.Normal(0.0, 0.5), "season": dist.Normal(0.0, 0.4).expand([2]).to_event(1)}
+
+    def transition(self, x, step):
+        new = step.sample(dist.Normal(-0.8 * x["season"].sum(-1), self.shock))
+        season = torch.stack([new, x["season"][..., 0]], -1)
+        return {"level": dist.Normal(self.drift + 0.5 * x["level"], 0.4), "season": season}
+
+    def observation(self, x, step):
+        return dist.Poisson((x["level"] + x["season"][..., 0]).exp())
+
+
+class Switching(StateSpaceModel):
+    """Linear and Gaussian given a regime, with an entry that a parameter computes and that never forgets."""
+
+    point = {"jump": 0.8, "keep": 0.5}
+
+    def __init__(self):
+        super().__init__()
+        self.jump = PyroSample(dist.Normal(0.5, 0.5))
+        self.keep = PyroSample(dist.Beta(3.0, 3.0))
+
+    def initial(self, step):
+        return {"regime": dist.Bernoulli(0.4), "level": dist.Normal(0.0, 0.7), "average": 0.0}
+
+    def transition(self, x, step):
+        return {
+            "regime": dist.Bernoulli(0.3 + 0.4 * x["regime"]),
+            "level": dist.Normal(0.5 * x["level"] + self.jump * x["regime"], 0.5),
+            "average": self.keep * x["average"] + (1 - self.keep) * x["level"],
+        }
+
+    def observation(self, x, step):
+        return dist.Normal(x["level"] + x["average"], 1.0)
+
+
+class Inflow(StateSpaceModel):
+    """Three sub-steps to a row, with an accumulator, and two before the first."""
+
+    point = {"pull": 0.6, "shock": 0.7}
+
+    def __init__(self):
+        super().__init__(max_dt=0.4, accumulators=["volume"], lead_time=0.8)
+        self.pull = PyroSample(dist.LogNormal(-0.5, 0.3))
+        self.shock = PyroSample(dist.LogNormal(-0.5, 0.3))
+
+    def initial(self, step):
+        return {"flow": dist.Normal(0.0, 0.7), "volume": 0.0}
+
+    def transition(self, x, step):
+        mean = x["flow"] + (step.time.sin() - self.pull * x["flow"]) * step.dt
+        flow = step.sample(dist.Normal(mean, self.shock * step.dt.sqrt()))
+        return {"flow": flow, "volume": x["volume"] + flow * step.dt}
+
+    def observation(self, x, step):
+        return dist.Normal(x["volume"], 1.0)
+
+
 KINDS = {
     "scalar": Autoregression,
     "guided": GuidedAutoregression,
@@ -241,12 +309,12 @@ KINDS = {
     "network": Network,
     "dependent_priors": DependentPriors,
 }
-WITH_DENSITY = [kind for kind in KINDS if kind != "simulator"]
+NAMED = {"seasons": Seasons, "switching": Switching, "substeps": Inflow}
 
 
 def example(kind, length=8, seed=0):
     """`(model, y, covariates)`, with data simulated at the model's `point`."""
-    model, covariates = KINDS[kind](), None
+    model, covariates = (KINDS | NAMED)[kind](), None
     if width := getattr(model, "num_covariates", 0):
         covariates = torch.randn(length, width, generator=torch.Generator().manual_seed(seed))
     return model, model.simulate(length, model.point, covariates=covariates, seed=seed)["y"][0], covariates

@@ -20,6 +20,8 @@ class Case:
     model: StateSpaceModel
     y: torch.Tensor
     engine: Engine
+    key: tuple = ()
+    """The `kind` and `data` that `case` made it from."""
 
     def values(self, parameters):
         given, count = self.engine.model.parameters.read_values(parameters)
@@ -42,9 +44,9 @@ class Case:
         found = method(self.model, self.y if y is None else y, self.nearby(_DISTINCT), **options)
         return exact.Exact(*(part[torch.arange(count) % _DISTINCT] for part in found))
 
-    def filter(self, count, size, seed=0, **plan):
+    def filter(self, count, size, seed=0, name="bootstrap", **plan):
         plan = FilterPlan(size, **{"stop": len(self.y), **plan})
-        return on_host(self.engine.filter().run(self.values(self.nearby(count)), plan, Key.from_seed(seed)))
+        return on_host(self.engine.filter(name).run(self.values(self.nearby(count)), plan, Key.from_seed(seed)))
 
 
 def surprising(kind):
@@ -66,7 +68,7 @@ def case(make_engine, kind, data="simulated", dtype=None):
         y[[0, 3]] = math.nan
     if data == "partial_gaps":
         y[1, 0] = y[4, 1] = y[4, 2] = y[5, 1] = math.nan
-    return Case(model, y, make_engine(model, y, covariates, dtype))
+    return Case(model, y, make_engine(model, y, covariates, dtype), (kind, data))
 
 
 def on_host(results):
