@@ -11,6 +11,7 @@ import pandas as pd
 import pyro.distributions as dist
 import torch
 from pyro.nn import PyroModule, PyroModuleList, PyroParam, PyroSample
+from pyro.ops.indexing import Vindex
 from torch import nn
 from torch.distributions import constraints
 
@@ -144,6 +145,11 @@ shifted("dropout", lambda m, x, step: m.net(x[..., None])[..., 0], net=nn.Sequen
 shifted("layer_norm", lambda m, x, step: m.norm(stacked(x, x.cos(), x.sin()))[..., 0], norm=nn.LayerNorm(3))
 shifted("embedding", lambda m, x, step: m.days(step.t % 7)[..., 0], days=nn.Embedding(7, 1))
 shifted("flattened", lambda m, x, step: m.cell(x.reshape(-1, 1)).reshape(x.shape), cell=nn.GRUCell(1, 1))
+shifted(
+    "vindex",
+    lambda m, x, step: Vindex(m.mu)[..., (x > 0).long()],
+    mu=PyroSample(dist.Normal(torch.zeros(2), 1.0).to_event(1)),
+)
 shifted("previous_y", lambda m, x, step: 0.1 * step.previous_y)
 
 

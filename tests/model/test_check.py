@@ -127,7 +127,7 @@ WRONG = {
         "same distribution",
     ),
     "certain proposal": (broken(proposal=lambda self, x, y, step: dist.Delta(x)), "`proposal` has a deterministic"),
-    "discrete prior": (broken(count=PyroSample(dist.Poisson(3.0))), "`count` is discrete"),
+    "discrete prior": (broken(count=PyroSample(dist.Poisson(3.0))), "`count`.*it is discrete"),
     "improper prior": (broken(flat=PyroSample(dist.ImproperUniform(dist.constraints.real, (), ()))), "`flat`"),
     "number as a prior": (broken(extra=PyroSample(lambda self: 1.0)), "`extra` must be a distribution"),
     "circle": (broken(sd=PyroSample(lambda self: dist.HalfNormal(self.sd))), "circle"),
@@ -135,6 +135,23 @@ WRONG = {
     "derived by a full sum": (broken(beta=vector_prior(2), total=PyroSample(lambda self: self.beta.sum())), "`total`"),
     "slip in a prior": (broken(beta=PyroSample(lambda m: dist.Normal(torch.zeros(3), m.sd).to_event(1))), "prior"),
     "distribution for a prior": (broken(sd=dist.HalfNormal(1.0)), "`sd`.*PyroSample"),
+    "parameter indexed by the state": (
+        broken(
+            initial=lambda self, step: dist.Categorical(torch.ones(2)),
+            transition=lambda self, x, step: dist.Categorical(torch.ones(2)),
+            observation=lambda self, x, step: dist.Normal(self.mu[x], 1.0),
+            mu=vector_prior(2),
+        ),
+        r"`observation`.*Vindex\(self.mu\)",
+    ),
+    "parameter indexed by the step": (moving(lambda m, x, step: m.mu[step.t % 2], mu=vector_prior(2)), "Vindex"),
+    "a name in a plain state": (moving(lambda m, x, step: x["level"]), "no entry 'level'.*dict"),
+    "recurrent cell": (moving(lambda m, x, step: m.cell(x, x), Pair, cell=nn.GRUCell(2, 2)), "GRUCell.*Flatten"),
+    "batch norm": (moving(lambda m, x, step: m.norm(x), Pair, norm=nn.BatchNorm1d(2)), "BatchNorm1d.*Flatten"),
+    "multinomial of a state": (
+        broken(Pair, transition=lambda self, x, step: dist.Multinomial(x.abs().sum(-1).round(), logits=x)),
+        "EulerMultinomial",
+    ),
     "distribution without PyroSample": (moving(lambda m, x, step: m.phi * x, phi=dist.Beta(1.0, 1.0)), "PyroSample"),
 }
 
