@@ -4,12 +4,14 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 HAS_GPU := $(BIN)/python -c "import sys, torch; sys.exit(not torch.cuda.is_available())"
 
-.PHONY: demo test test-slow test-cuda test-platforms docs lint format
+.PHONY: demo test test-quick test-slow test-cuda test-platforms docs lint format
 
 demo: .venv/.has-examples
 	$(BIN)/python examples/demo.py
 
-test: lint
+test: lint test-quick
+
+test-quick: .venv/.has-test
 	$(PYTEST) -n auto --maxprocesses 8 --dist loadfile
 
 test-slow: .venv/.has-test
@@ -23,7 +25,7 @@ test-cuda: .venv/.has-test
 test-platforms: .venv/.has-test
 	$(PYTEST) -m "slow or not slow" -rs tests/platforms
 
-docs: .venv/.has-docs
+docs: .venv/.has-test
 	$(BIN)/mkdocs build --strict
 
 lint: .venv/.has-test

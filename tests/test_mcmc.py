@@ -49,8 +49,8 @@ def exact_moments():
     return weights @ values, (weights @ (values - weights @ values) ** 2).sqrt()
 
 
-def run(model, kernel, *data, num_samples=5, warmup_steps=0, **options):
-    chain = ParticleMCMC(model, kernel, engine="tensor")
+def run(model, kernel, *data, num_samples=5, warmup_steps=0, engine="tensor", **options):
+    chain = ParticleMCMC(model, kernel, engine=engine)
     mcmc = MCMC(chain, num_samples=num_samples, warmup_steps=warmup_steps, disable_progbar=True, **options)
     mcmc.run(*data)
     return mcmc
@@ -58,7 +58,7 @@ def run(model, kernel, *data, num_samples=5, warmup_steps=0, **options):
 
 @pytest.mark.parametrize(("kernel", "count"), [(PMMH(), 800), (ParticleGibbs(4, mala_steps=1), 400)], ids=str)
 def test_exact_posterior(kernel, count):
-    samples = run(Scattered(), kernel, Y, num_samples=count, warmup_steps=count // 3).get_samples()
+    samples = run(Scattered(), kernel, Y, num_samples=count, warmup_steps=count // 3, engine="fused").get_samples()
     assert set(samples) == {"centre", "noise_sd"}
     mean, sd = exact_moments()
     scores = (torch.stack([samples["centre"], samples["noise_sd"].log()], -1) - mean) / sd

@@ -151,6 +151,7 @@ def test_the_seed_is_obeyed_whether_or_not_the_model_is_checked():
     assert not torch.equal(model(length=4), draws[0])
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_exact_posterior():
     mcmc = MCMC(NUTS(Noisy(), max_tree_depth=3), num_samples=200, warmup_steps=60, disable_progbar=True)
     mcmc.run(torch.tensor([4.0, NAN, 5.0]))

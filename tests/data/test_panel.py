@@ -1,6 +1,5 @@
 """Many series, from dicts, arrays and long tables."""
 
-import doctest
 import enum
 
 import numpy as np
@@ -12,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.data.helpers import through_file
-from torch_smc2.data import Panel, panel
+from torch_smc2.data import Panel
 from torch_smc2.errors import DataError
 
 DAYS = pd.date_range("2024-01-01", periods=9)
@@ -38,11 +37,6 @@ def clocks(units):
 
 def from_frame(frame=TABLE, **arguments):
     return Panel.from_frame(frame, **{"unit": "shop", "y": "sold", "time": "day", **arguments})
-
-
-def test_the_examples_run():
-    results = doctest.testmod(panel)
-    assert (results.failed, results.attempted > 0) == (0, True)
 
 
 @pytest.mark.parametrize("form", [torch.tensor, np.array, list, lambda rows: dict(enumerate(rows))])

@@ -25,6 +25,10 @@ def format_1(kind, values, name=None, unit=None, zone=None, frequency=None):
     }
 
 
+def read_old(old):
+    return Data.from_plain(upgrade_plain(old))
+
+
 def flow(index):
     return read_data(pd.Series([1.0, 2.0], index, name="flow"))
 
@@ -48,14 +52,14 @@ SAVED = {
 @pytest.mark.parametrize(("old", "index"), SAVED.values(), ids=SAVED)
 def test_format_1_is_read_whole(old, index):
     assert upgrade_plain(old).keys() == PlainData.__annotations__.keys()
-    for data in Data.from_plain(old), Data.from_plain(through_file(upgrade_plain(old))):
+    for data in read_old(old), Data.from_plain(through_file(upgrade_plain(old))):
         assert (data.index().tolist(), data.index().name) == (index.tolist(), index.name)
         assert data.same_as(flow(index), reads_time=True)
         assert (data.y_columns, data.y_dtype, data.y_device) == (("flow",), torch.float32, torch.device("cuda:0"))
 
 
 def test_partial_dates_are_still_checked():
-    data = Data.from_plain(format_1("datetime", [19723, NAT], None, "D"))
+    data = read_old(format_1("datetime", [19723, NAT], None, "D"))
     assert data.times is None
     with pytest.raises(DataError, match="2024-01-01"):
         data.extended(flow(DAYS))
@@ -63,7 +67,7 @@ def test_partial_dates_are_still_checked():
 
 @pytest.mark.parametrize("text", [["2023-12-30", "2023-12-31"], ["2023-11", "2023-12"], ["2022", "2023"]])
 def test_text_that_now_reads_as_dates_is_the_same_data_and_goes_on(text):
-    data = Data.from_plain(format_1("text", text))
+    data = read_old(format_1("text", text))
     assert data.same_as(flow(text))
     assert data.extended(flow(DAYS)).index()[-1] == data.extended(flow(DAYS.astype(str))).index()[-1] == DAYS[-1]
     with pytest.raises(DataError, match="already reach"):
@@ -71,11 +75,11 @@ def test_text_that_now_reads_as_dates_is_the_same_data_and_goes_on(text):
 
 
 def test_a_fit_of_text_dates_that_fall_still_opens():
-    data = Data.from_plain(format_1("text", ["2023-12-31", "2023-12-30"]))
+    data = read_old(format_1("text", ["2023-12-31", "2023-12-30"]))
     assert len(data.future(2, reads_time=False, reads_covariates=False).index()) == 2
     assert len(data.extended(flow(DAYS))) == 4
 
 
 def test_row_numbers_are_the_same_data_as_the_dates_of_the_covariates():
     old = format_1("number", [0, 1]) | {"covariates": torch.ones(2, 1, dtype=torch.float64)}
-    assert Data.from_plain(old).same_as(read_data(pd.Series([1.0, 2.0]), pd.Series(1.0, DAYS)))
+    assert read_old(old).same_as(read_data(pd.Series([1.0, 2.0]), pd.Series(1.0, DAYS)))

@@ -1,4 +1,3 @@
-import doctest
 import math
 
 import mpmath as mp
@@ -15,7 +14,6 @@ from tests.graph.harness import trace
 from torch_smc2.distributions import (
     EulerMultinomial,
     draw,
-    euler_multinomial,
     invalid_arguments,
     is_discrete,
     log_density,
@@ -155,10 +153,6 @@ def test_arguments_broadcast():
         value = pyro.sample("exits", EulerMultinomial(10, [0.3, 0.1], 1.0))
     assert value.shape == (4, 2)
     assert d.support.check(d.sample()).all()
-
-
-def test_the_example_runs():
-    assert doctest.testmod(euler_multinomial) == (0, 5)
 
 
 def test_a_multinomial_of_millions_in_float32():

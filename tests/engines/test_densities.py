@@ -6,7 +6,6 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from tests import models
 from tests.engines.cases import LENGTH, Case, assert_identical, case, on_host, rows_of
 from tests.engines.factories import Maker, tensor
 from tests.engines.unfused import UnfusedPrior
@@ -35,7 +34,14 @@ def assert_agree(example, reference, temperature, length=LENGTH):
 
 @pytest.mark.parametrize(
     ("kind", "data"),
-    [*((kind, "simulated") for kind in models.WITH_DENSITY), ("regimes", "gaps"), ("vector", "partial_gaps")],
+    [
+        *((kind, "simulated") for kind in ("scalar", "guided", "covariates", "dependent_priors")),
+        *(("regimes", "gaps"), ("vector", "partial_gaps")),
+        *(
+            pytest.param(kind, "simulated", marks=pytest.mark.slow)
+            for kind in ("vector", "regimes", "counts", "previous_y", "network")
+        ),
+    ],
 )
 def test_density_and_gradient_are_those_of_autograd_in_float64(make_engine, kind, data):
     example, reference = case(make_engine, kind, data), case(Maker(tensor), kind, data, torch.float64)

@@ -70,6 +70,7 @@ def test_a_model_that_cannot_be_traced_falls_back(caplog, kind, reason):
     assert_falls_back(kind(), reason, caplog)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_too_large_falls_back(caplog):
     assert_falls_back(models.Network(width=2500), "too large", caplog, is_autoregression=False)
 

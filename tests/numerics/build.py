@@ -86,7 +86,13 @@ def parameters(default, slow):
     ]
 
 
-USUAL = [Build("float32", 16), Build("float64", 8)]
+def native_lanes():
+    """Of float32, as the library would choose. A compiler emulates wider vectors, some fifty times more slowly."""
+    macros = native_macros("c++") if shutil.which("c++") else set()
+    return 16 if "__AVX512VL__" in macros else 8 if "__AVX2__" in macros else 4
+
+
+USUAL = [Build("float32", native_lanes()), Build("float64", native_lanes() // 2)]
 WITHOUT_FMA = [Build(dtype, 4, compiler, "baseline") for dtype in DTYPES for compiler in COMPILERS]
 MATRIX = [Build(dtype, width, compiler) for dtype in DTYPES for compiler in COMPILERS for width in WIDTHS] + [
     Build(dtype, width, compiler, "avx2") for dtype, width in [("float32", 8), ("float64", 4)] for compiler in COMPILERS

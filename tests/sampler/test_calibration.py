@@ -14,11 +14,13 @@ def uniformity(model):
     return min(stats.kstest(values, "uniform").pvalue for values in found.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 def test_true_values_have_uniform_ranks(kind):
     assert uniformity(MODELS[kind]()) > 1e-4
 
 
+@pytest.mark.slow
 def test_a_posterior_that_is_off_by_a_standard_deviation_does_not(monkeypatch):
     def shifted(posterior):
         return posterior._each(lambda values: values + values.std())

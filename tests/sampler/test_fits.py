@@ -6,6 +6,7 @@ import pytest
 import torch
 from scipy import stats
 
+from tests.marks import mostly_slow
 from tests.models import Autoregression, GuidedAutoregression
 from tests.sampler.helpers import PARTICLE_DEFAULTS
 from tests.sampler.quadrature import Y, answer, moments
@@ -49,18 +50,19 @@ def worst_t(model, length=None, **settings):
     return float((errors.mean(0) / errors.std(0)).abs().max()) * math.sqrt(REPEATS)
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize(
+    "name", mostly_slow(SETTINGS, "defaults", "particle defaults", "every switch", "tempered switches")
+)
 def test_a_fit_finds_the_exact_posterior(name, device):
     assert worst_t(Autoregression(), engine="fused", device=device, **SETTINGS[name]) < LIMIT
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "particle defaults")) for name in SETTINGS]
-)
+@pytest.mark.parametrize("name", mostly_slow(SETTINGS, "particle defaults"))
 def test_so_does_one_on_the_tensor_engine(name, device):
     assert worst_t(Autoregression(), 7, engine="tensor", device=device, **SETTINGS[name]) < LIMIT
 
 
+@pytest.mark.slow
 def test_so_does_a_guided_one(device):
     assert worst_t(GuidedAutoregression(), kernels=PARTICLE_DEFAULTS, device=device) < LIMIT
 
@@ -72,7 +74,8 @@ def test_the_papers_fresh_switch_is_biased_with_few_state_particles():
 
 @pytest.mark.parametrize("schedule", ["data", "tempering"])
 def test_changing_the_number_of_state_particles_at_every_stage_is_exact(schedule, monkeypatch):
-    monkeypatch.setattr(num_particles, "follow", lambda current, *_: 6 if current > 6 else 12)
+    monkeypatch.setattr("torch_smc2.kernels.pmmh.FIRST_SIZE", 3)
+    monkeypatch.setattr(num_particles, "follow", lambda current, *_: 6 if current != 6 else 12)
     settings = {"kernels": [PMMH()], "schedule": schedule, "num_parameter_particles": 2000}
     history = SMC2(Autoregression(), seed=0, progress=False, **settings).run(Y[:7]).history
     assert {stage.num_state_particles for stage in history} == {(6,), (12,)}
@@ -81,4 +84,4 @@ def test_changing_the_number_of_state_particles_at_every_stage_is_exact(schedule
 
 def test_a_reweighting_filter_that_restarts_midway_gives_the_exact_predictive_densities(monkeypatch):
     monkeypatch.setattr("torch_smc2.sampler.targets.annealing._LOOK_BACK", 2)
-    assert worst_t(Autoregression(), kernels=[PMMH(3)]) < LIMIT
+    assert worst_t(Autoregression(), 9, kernels=[PMMH(3)]) < LIMIT
