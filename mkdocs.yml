@@ -6,7 +6,15 @@ theme:
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
+  - Coming from:
+      - statsmodels: from-statsmodels.md
+      - pomp: from-pomp.md
+      - NumPyro: from-numpyro.md
   - Writing a model: models.md
+  - Data: data.md
+  - Panels: panels.md
+  - Results: results.md
+  - Filters: filters.md
   - Can a fit be trusted?: trust.md
   - Pyro and PyTorch: pyro-and-pytorch.md
   - Errors and warnings: errors.md

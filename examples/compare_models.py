@@ -1,12 +1,11 @@
 """Does the level of the Nile change? Compare a wandering level with a constant one by their evidence."""
 
 import argparse
-import math
 
 import pyro.distributions as dist
 from statsmodels.datasets import nile
 
-from torch_smc2 import SMC2
+from torch_smc2 import SMC2, tables
 from torch_smc2.models import LocalLevel
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -21,10 +20,6 @@ flow = flow.iloc[18:38] if args.quick else flow
 # The evidence depends on the priors, so the two models share all that they can.
 shared = {"initial": dist.Normal(1000.0, 300.0), "noise_sd": dist.HalfNormal(300.0)}
 wandering = SMC2(LocalLevel(level_sd=dist.HalfNormal(100.0), **shared), seed=0, **settings).run(flow)
-constant = SMC2(LocalLevel(level_sd=0.01, **shared), seed=0, **settings).run(flow)
+constant = SMC2(LocalLevel(level_sd=0.0, **shared), seed=0, **settings).run(flow)
 
-for name, posterior in [("wandering", wandering), ("constant", constant)]:
-    print(f"{name:9}  log evidence {posterior.log_evidence:.2f} +/- {posterior.log_evidence_se:.2f}")
-difference = wandering.log_evidence - constant.log_evidence
-error = math.hypot(wandering.log_evidence_se, constant.log_evidence_se)
-print(f"log Bayes factor for a wandering level: {difference:.2f} +/- {error:.2f}")
+print(tables.compare({"wandering": wandering, "constant": constant}))

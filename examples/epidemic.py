@@ -1,9 +1,12 @@
-"""Follow a simulated epidemic day by day: each new count updates the fit, which never starts again."""
+"""Fit a simulated epidemic to weekly cases and fortnightly hospital counts, forecast it, and ask what if."""
 
 import argparse
 
-from torch_smc2 import PMMH, SMC2, plots
-from torch_smc2.models import SIR
+import pandas as pd
+import pyro.distributions as dist
+from pyro.nn import PyroSample
+
+from torch_smc2 import SMC2, EulerMultinomial, StateSpaceModel, plots, tables
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a small, rough fit that takes a few seconds")
@@ -12,23 +15,58 @@ args = parser.parse_args()
 # A small fit is over before the fused engine would have compiled.
 settings = {"num_parameter_particles": 100, "engine": "tensor"} if args.quick else {}
 
-# Counts alone say little about the length of an infection, so take it as known from elsewhere: four days.
-model = SIR(population=10_000, initial_infected=10, gamma=0.25)
-truth = model.simulate(6 if args.quick else 50, {"beta": 0.6, "reporting": 0.4}, seed=1)
-cases = truth["y"][0]
+POPULATION = 100_000
 
-smc = SMC2(model, [PMMH()], seed=0, progress=False, **settings)
-print("day  reported  R0 (90%; truly 2.40)  infected now (truly)  reports in a week (90%)")
-for day in range(len(cases)):
-    posterior = smc.update(cases[day : day + 1])
-    if (day + 1) % 5 == 0:
-        low, high = posterior.quantile([0.05, 0.95])["r0"]
-        infected = f"{posterior.filtered_mean[-1, 1]:.0f} ({truth['x'][0, day, 1]:.0f})"
-        ahead = posterior.forecast(7)["y"][:, -1]
-        print(
-            f"{day + 1:3}  {cases[day]:8.0f}  {f'{low:.2f} to {high:.2f}':>20}  {infected:>20}  "
-            f"{f'{ahead.quantile(0.05):.0f} to {ahead.quantile(0.95):.0f}':>23}"
-        )
-print(f"\n{smc.posterior}")
+
+class Outbreak(StateSpaceModel):
+    """Rates are per day. An infectious person recovers, or goes to hospital."""
+
+    def __init__(self):
+        super().__init__(max_dt=7.0 if args.quick else 1.0, accumulators=["onsets"], lead_time=7.0)
+        self.contact = PyroSample(dist.LogNormal(-0.9, 0.3))
+        self.admission = PyroSample(dist.LogNormal(-4.5, 0.5))
+        self.reporting = PyroSample(dist.Beta(4.0, 6.0))
+        self.r0 = PyroSample(lambda self: self.contact / (0.2 + self.admission))
+
+    def initial(self, step):
+        return {"susceptible": POPULATION - 40.0, "exposed": 20.0, "infectious": 20.0, "hospital": 0.0, "onsets": 0.0}
+
+    def transition(self, x, step):
+        def leaving(compartment, *rates):
+            return step.sample(EulerMultinomial(x[compartment], rates, step.dt)).unbind(-1)
+
+        (infected,) = leaving("susceptible", self.contact * x["infectious"] / POPULATION)
+        (onsets,) = leaving("exposed", 1 / 3)
+        recovered, admitted = leaving("infectious", 0.2, self.admission)
+        (discharged,) = leaving("hospital", 0.1)
+        return {
+            "susceptible": x["susceptible"] - infected,
+            "exposed": x["exposed"] + infected - onsets,
+            "infectious": x["infectious"] + onsets - recovered - admitted,
+            "hospital": x["hospital"] + admitted - discharged,
+            "onsets": x["onsets"] + onsets,
+        }
+
+    def observation(self, x, step):
+        cases = dist.GammaPoisson(30.0, 30.0 / (self.reporting * x["onsets"] + 1))
+        return {"cases": cases, "beds": dist.Poisson(x["hospital"] + 0.5)}
+
+
+weeks = pd.date_range("2024-01-07", periods=3 if args.quick else 9, freq="W")
+truth = {"contact": 0.42, "admission": 0.01, "reporting": 0.35}
+drawn = Outbreak().simulate(len(weeks), truth, times=weeks, seed=0)["y"]
+reports = pd.DataFrame({name: values[0].numpy() for name, values in drawn.items()}, weeks)
+reports.loc[weeks[::2], "beds"] = None
+print(f"Simulated at {truth}\n{reports}\n")
+
+posterior = SMC2(Outbreak(), seed=0, **settings).run(reports)
+print(posterior)
+
+# Each draw keeps its own rate of contact, less 40%.
+scenarios = {"as it is": None, "with 40% fewer contacts": {"contact": 0.6 * posterior.get_samples()["contact"]}}
+for name, parameters in scenarios.items():
+    ahead = tables.forecast(posterior, 6, parameters=parameters).query("name == 'beds'")
+    print(f"\nBeds {name}\n{ahead[['time', 'lower', 'median', 'upper']].to_string(index=False)}")
 if args.output:
-    plots.states(smc.posterior).savefig(args.output, dpi=200)
+    figure = plots.forecast(posterior, 12, of=lambda x: {"share still susceptible": x["susceptible"] / POPULATION})
+    figure.savefig(args.output, dpi=200)

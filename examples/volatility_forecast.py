@@ -1,4 +1,4 @@
-"""Write a stochastic volatility model, fit it to daily S&P 500 returns, and forecast a month ahead."""
+"""Write a stochastic volatility model, fit it to daily S&P 500 returns, backtest it, and forecast a month ahead."""
 
 import argparse
 
@@ -7,7 +7,7 @@ import pyro.distributions as dist
 from arch.data import sp500
 from pyro.nn import PyroSample
 
-from torch_smc2 import SMC2, StateSpaceModel, plots
+from torch_smc2 import SMC2, StateSpaceModel, plots, tables
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a small, rough fit that takes a few seconds")
@@ -40,8 +40,11 @@ returns = 100 * np.log(sp500.load()["Adj Close"]).diff().rename("return (%)")
 posterior = SMC2(Volatility(), seed=0, **settings).run(returns.iloc[-20 if args.quick else -500 :])
 print(posterior)
 
+# Each day's 1% and 5% value at risk, from the earlier days alone: how often was it passed?
+print(f"\n{tables.calibration(tables.predictions(posterior), [0.01, 0.05])}")
+
 # Returns in logs add up, so each row's sum is one draw of the return over the whole month.
 month = posterior.forecast(21, num_samples=10_000)["y"].sum(-1)
 print(f"\n5% value at risk over the next 21 trading days: {-month.quantile(0.05):.1f}%")
 if args.output:
-    plots.forecast(posterior, 21).savefig(args.output, dpi=200)
+    plots.forecast(posterior, 21, of=lambda x: {"volatility (%)": (x / 2).exp()}).savefig(args.output, dpi=200)

@@ -18,8 +18,10 @@ ROOT = Path(__file__).parent.parent
 EXAMPLES = {
     "demo": ("best kernel", None),
     "volatility_forecast": ("value at risk", "figure.png"),
-    "compare_models": ("log Bayes factor", None),
-    "epidemic": ("r0", "figure.png"),
+    "compare_models": ("wandering", None),
+    "epidemic": ("fewer contacts", "figure.png"),
+    "daily_updates": ("r0", "figure.png"),
+    "co2": ("ppm a year", "figure.png"),
     "train_drift": ("epoch 1", "weights.pt"),
     "nuts_and_smc2": ("NUTS:", None),
     "nile": ("fell most", "figure.png"),
@@ -27,6 +29,7 @@ EXAMPLES = {
     "allee": ("beta2", "figure.png"),
     "ar1_regression": ("held-out", "figure.png"),
 }
+BY_DEFAULT = {"co2", "epidemic", "compare_models"}
 
 
 def test_no_example_is_left_out():
@@ -34,7 +37,9 @@ def test_no_example_is_left_out():
 
 
 @pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")  # quick fits are rough, and may say so
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in BY_DEFAULT else pytest.mark.slow) for name in EXAMPLES]
+)
 def test_example(name, tmp_path, monkeypatch, capsys):
     expected, output = EXAMPLES[name]
     monkeypatch.chdir(tmp_path)
@@ -46,6 +51,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     assert [path.name for path in tmp_path.iterdir()] == ([output] if output else [])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is called lo on Linux")
 def test_distributed_example(tmp_path):
     command = [sys.executable, ROOT / "examples/distributed.py", "--quick", "--init-method", f"file://{tmp_path}/meet"]
