@@ -10,6 +10,7 @@ from torch_smc2.mcmc import ParticleMCMC
 from torch_smc2.model.base import StateSpaceModel
 from torch_smc2.model.per_unit import PerUnit
 from torch_smc2.model.step import Step
+from torch_smc2.panels.posterior import PanelPosterior
 from torch_smc2.results.posterior import Posterior
 from torch_smc2.results.stage import Stage
 from torch_smc2.sampler.adaptation import Adaptation
@@ -30,6 +31,7 @@ __all__ = [
     "Hamiltonian",
     "ModelError",
     "Panel",
+    "PanelPosterior",
     "ParticleGibbs",
     "ParticleMCMC",
     "PerUnit",

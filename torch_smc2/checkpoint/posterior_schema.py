@@ -37,6 +37,7 @@ class SavedPosterior(TypedDict):
     filtered: Tensor | None  # (1, T, 1 + 2 * state size): log-predictive, means, standard deviations
     evidence: tuple[float, float]  # the estimate of log p(y), and its standard error
     key: int  # of the draws
+    stream: int  # of a panel's unit; absent means 0
     history: list[SavedStage]
     kernels: list[dict[str, Any]]  # as in a checkpoint
     filter_cost: int

@@ -128,6 +128,12 @@ class Panel:
                     series[label] = _aligned(first, data, self._units[0])
         return self._of(list(series), _with_one_clock(list(series), list(series.values())))
 
+    def _cut(self, lengths: Mapping[int, int | None]) -> "Panel":
+        """Keep the units at the places that `lengths` has, each with so many rows, or all for `None`."""
+        kept = ((self._series[unit], length) for unit, length in lengths.items())
+        series = [data if length in (None, len(data)) else data.head(length or 0) for data, length in kept]
+        return self._of([self._units[unit] for unit in lengths], series)
+
     def _clocks(self) -> list[torch.Tensor]:
         """Each unit's `Data.clock`."""
         clocks = []

@@ -1,6 +1,6 @@
 """Which of a model's parameters a panel's units share, and which each has for itself."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -51,7 +51,7 @@ class Hierarchy:
 
     def own_part(self, position: Tensor) -> Tensor:
         """Take the unit's own columns from whole positions."""
-        return position[..., self.parameters.coordinates(set(self.own))]
+        return position[..., list(self.parameters.coordinates(set(self.own)))]
 
     def read(self, given: Mapping[str, Any], units: int, count: int | None = None) -> tuple[Values, int, bool]:
         """Check a user's values for a panel.
@@ -112,7 +112,7 @@ class Hierarchy:
         return frozenset(scope.reads & self.parameters.sites.keys())
 
 
-def _laid_out(sites: Mapping[str, Site], names: Sequence[str] | Collection[str]) -> dict[str, Site]:
+def _laid_out(sites: Mapping[str, Site], names: Sequence[str]) -> dict[str, Site]:
     """Give the sites called `names` columns of their own, side by side."""
     chosen, values, positions = {}, 0, 0
     for name in names:

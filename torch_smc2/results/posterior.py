@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_smc2.checkpoint import files
+from torch_smc2.checkpoint import files, panel_schema
 from torch_smc2.chunks import Chunks
 from torch_smc2.data import Data
 from torch_smc2.engines.protocol import FilterPlan
@@ -211,7 +211,7 @@ class Posterior:
         """
         path = Path(path).expanduser()
         with isolated():
-            saved = saving.to_saved(self)
+            saved = self._saved()
         with files.locked(path):
             files.write(saved, path)
 
@@ -233,10 +233,9 @@ class Posterior:
         with isolated():
             saved, device = saving.read(Path(path).expanduser()), check_device(device)
             try:
-                fit, about = saving.from_saved(saved, model, device)
+                return _restore(saved, model, model, device)
             except CheckpointError as error:
                 raise CheckpointError(f"{path} cannot be loaded. {error}") from error
-        return cls(fit, **about)
 
     def __deepcopy__(self, memo: dict) -> "Posterior":
         return self
@@ -248,13 +247,16 @@ class Posterior:
         live, identity = self._fit.live_model, self._fit.identity
         fitted = live if digest_known_values(live) == identity.digests else identity.original
         with isolated():
-            return _unpickle, (saving.to_saved(self), fitted, live, self._model.device)
+            return _unpickle, (self._saved(), fitted, live, self._model.device)
 
     def __repr__(self) -> str:
         return self._describe(0.9)
 
     def _repr_html_(self) -> str:
         return self._describe(0.9, as_html)
+
+    def _saved(self) -> Mapping[str, Any]:
+        return saving.to_saved(self)
 
     def _describe(self, prob: float, render: Callable[[list[list[str]], list[str]], str] = as_text) -> str:
         levels = {f"{100 * level:.4g}%": self.quantile(level) for level in central_levels(prob)}
@@ -282,13 +284,17 @@ class Posterior:
             return {name: function(values) for name, values in self._particles.items()}
 
     def _key(self, seed: int | None) -> Key:
+        key = self._common_key(seed)
+        return key.child(-self._fit.stream) if self._fit.stream else key
+
+    def _common_key(self, seed: int | None) -> Key:
         return self._fit.key if seed is None else Key.from_seed(seed)
 
     def _rows(self, num_samples: int | None, seed: int | None) -> Tensor:
         weights = self._fit.weights
         count = len(weights) if num_samples is None else check_count("num_samples", num_samples)
         with isolated():
-            uniforms = self._key(seed).child(0).uniform(count + 1, device=weights.device)
+            uniforms = self._common_key(seed).child(0).uniform(count + 1, device=weights.device)
             return systematic_ancestors(weights, count, uniforms[0])[uniforms[1:].argsort()]
 
     def _paths(self, rows: Tensor, seed: int | None, last_only: bool = False) -> Tensor:
@@ -372,5 +378,14 @@ def check_posterior(posterior: object) -> None:
 
 def _unpickle(saved: Any, fitted: nn.Module, live: nn.Module, device: torch.device) -> Posterior:
     with isolated():
-        fit, about = saving.from_saved(saved, fitted, device)
+        return _restore(saved, fitted, live, device)
+
+
+def _restore(saved: Any, fitted: nn.Module, live: nn.Module, device: torch.device | None) -> Posterior:
+    if saved["library"] == panel_schema.POSTERIOR_LIBRARY:
+        from torch_smc2.panels import posterior as of_panels  # which builds on this module
+
+        panel, about = of_panels.saving.from_saved(saved, fitted, device)
+        return of_panels.PanelPosterior(replace(panel, live_model=live), **about)
+    fit, about = saving.from_saved(saved, fitted, device)
     return Posterior(replace(fit, live_model=live), **about)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torch_smc2.checkpoint import files, fingerprint, schema
+from torch_smc2.checkpoint import files, fingerprint, panel_schema, schema
 from torch_smc2.checkpoint.fingerprint import ModelIdentity
 from torch_smc2.checkpoint.migrations import check_keys, reporting_damage
 from torch_smc2.checkpoint.posterior_schema import FORMAT, LIBRARY, SavedParticles, SavedPosterior
@@ -49,6 +49,7 @@ def to_saved(posterior: "Posterior") -> SavedPosterior:
         "filtered": None if fit.filtered is None else _copy(fit.filtered.whole()),
         "evidence": (posterior.log_evidence, posterior.log_evidence_se),
         "key": fit.key.value,
+        "stream": fit.stream,
         "history": list(map(records.save_stage, posterior.history)),
         "kernels": list(map(records.save_kernel, posterior.kernels)),
         "filter_cost": posterior.filter_cost,
@@ -64,12 +65,12 @@ def read(path: Path) -> Any:
         raise CheckpointError(f"There is no file {path}.")
     saved = files.decode(content, path)
     library = saved.get("library") if isinstance(saved, dict) else None
-    if library == schema.LIBRARY:
+    if library in (schema.LIBRARY, panel_schema.LIBRARY):
         raise CheckpointError(
             f"{path} is a sampler's checkpoint. Its fit is `SMC2(model, checkpoint=path).posterior`, with the settings "
             "that it was made with."
         )
-    if library != LIBRARY:
+    if library not in (LIBRARY, panel_schema.POSTERIOR_LIBRARY):
         raise CheckpointError(f"{path} is not a posterior saved by torch_smc2.")
     return saved
 
@@ -86,7 +87,7 @@ def from_saved(saved: SavedPosterior, live: nn.Module, device: torch.device | No
                 f"The posterior was saved in format {saved['format']} by a newer torch_smc2, and this one reads up to "
                 f"format {FORMAT}. Upgrade the package."
             )
-        check_keys(saved, SavedPosterior)
+        check_keys({"stream": 0, **saved}, SavedPosterior)
         check_keys(particles := saved["particles"], SavedParticles)
         fingerprint.check_known_values(saved["model"], live)
         data, dtype = Data.from_plain(saved["data"]), getattr(torch, saved["model"]["dtype"])
@@ -126,6 +127,7 @@ def from_saved(saved: SavedPosterior, live: nn.Module, device: torch.device | No
         engine=engine,
         reweighting_filter=name,
         key=Key(saved["key"]),
+        stream=saved.get("stream", 0),
     )
     return fit, about
 

@@ -9,7 +9,7 @@ import torch
 from torch_smc2.checkpoint import files
 from torch_smc2.checkpoint.fingerprint import ModelIdentity, check_known_values, describe_shapes
 from torch_smc2.checkpoint.migrations import reporting_damage, upgrade
-from torch_smc2.data import Data
+from torch_smc2.data import Data, Panel
 from torch_smc2.engines.choice import open_engine, why_not_fused
 from torch_smc2.engines.protocol import Engine
 from torch_smc2.errors import CheckpointError, DataError, ModelError
@@ -20,7 +20,7 @@ from torch_smc2.model.checks.data import check_data, data_concerns
 from torch_smc2.model.known_values import digest_known_values, first_change
 from torch_smc2.model.placement import implied_device
 from torch_smc2.model.prepared import PreparedModel, float32_warning, precision_problem, prepare
-from torch_smc2.model.series import Series
+from torch_smc2.model.series import Series, parts_of
 from torch_smc2.randomness import resolve_seed
 from torch_smc2.sampler import serialisation
 from torch_smc2.sampler.context import RunContext, Settings, check_fit_memory, check_tempering
@@ -70,11 +70,7 @@ class SamplerConfig:
         state, context, _ = snapshot
         if not state.num_observations and state.call_start is None:
             return self.start(later)
-        if (name := self.changed_value(context)) is not None:
-            raise ModelError(
-                f"`{name}` has changed since the fit began, so its particles describe another model. Call `run` to fit "
-                "the changed one."
-            )
+        self.refuse_changed_model(context)
         model = context.model
         data, start = join_data(context.data, later, state, model.spec.reads_time)
         series, first = model.series(data), max(start - _CONTEXT_ROWS, 0)
@@ -106,6 +102,13 @@ class SamplerConfig:
             whole = serialisation.load_state(saved, context, first_format)
         return Snapshot(serialisation.shard(whole, context), context, whole)
 
+    def refuse_changed_model(self, context: RunContext) -> None:
+        if (name := self.changed_value(context)) is not None:
+            raise ModelError(
+                f"`{name}` has changed since the fit began, so its particles describe another model. Call `run` to fit "
+                "the changed one."
+            )
+
     def changed_value(self, context: RunContext) -> str | None:
         return first_change(context.identity.digests, digest_known_values(self.model))
 
@@ -113,10 +116,10 @@ class SamplerConfig:
         """Exchanges trust every rank's shapes, so this comes before any that carries particles."""
         if self.ranks.size == 1:
             return
-        clock = context.data.clock() if context.model.spec.reads_time else None
+        clocks = [part.clock() for part in parts_of(context.data)] if context.model.spec.reads_time else None
         settings = {**serialisation.save_settings(context.settings, context.kernels), "defaults": None}
         self.agree(
-            ("data", DataError, [context.data.y, context.data.covariates, clock]),
+            ("data", DataError, [*values_of(context.data), clocks]),
             ("models", ModelError, [context.identity.digests, describe_shapes(context.model)]),
             ("settings, dtypes or engines", ValueError, [settings, str(context.model.dtype), context.engine.name]),
             ("kinds of device", ValueError, context.engine.device_kind),
@@ -165,3 +168,9 @@ class SamplerConfig:
 
     def _warned(self, state: State, concerns: Mapping[str, str]) -> State:
         return replace(state, warned=warn_once(concerns, state.warned, self.ranks))
+
+
+def values_of(data: Data | Panel) -> list[Any]:
+    """List what the ranks' data must agree in."""
+    labels = repr(data.units) if isinstance(data, Panel) else None
+    return [labels, *([part.y, part.covariates] for part in parts_of(data))]

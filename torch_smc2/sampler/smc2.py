@@ -11,26 +11,25 @@ import torch
 from torch import Tensor
 
 from torch_smc2.checkpoint import files
-from torch_smc2.data import Data, read_data
+from torch_smc2.data import Data, Panel, read_observed
 from torch_smc2.engines.choice import ENGINES
 from torch_smc2.errors import CheckpointError, CollapseError, DataError, SMC2Error
 from torch_smc2.kernels import Kernel
 from torch_smc2.model.base import StateSpaceModel, check_model
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.placement import DeviceLike, check_device, check_dtype, implied_device
+from torch_smc2.model.series import parts_of
+from torch_smc2.panels.checkpoints import is_panel_checkpoint
+from torch_smc2.panels.procedure import PanelProcedure
 from torch_smc2.randomness import check_seed
 from torch_smc2.results.posterior import Posterior
 from torch_smc2.results.stage import Stage
-from torch_smc2.sampler import serialisation
 from torch_smc2.sampler.adaptation import Adaptation
 from torch_smc2.sampler.context import RunContext, check_settings
-from torch_smc2.sampler.continuation import is_same_data
-from torch_smc2.sampler.initialisation import SamplerConfig, Snapshot
+from torch_smc2.sampler.initialisation import SamplerConfig, Snapshot, values_of
+from torch_smc2.sampler.procedure import Procedure, SeriesProcedure
 from torch_smc2.sampler.ranks import GroupRanks, Ranks
-from torch_smc2.sampler.reporting import make_posterior, with_evidence
-from torch_smc2.sampler.schedule import advance
 from torch_smc2.sampler.state import State
-from torch_smc2.sampler.targets.prior import draw_from_prior
 from torch_smc2.settings import check_choice
 
 
@@ -108,7 +107,7 @@ class SMC2:
 
         Args:
             y: The observations with time on axis 0: a tensor, array, list, or pandas or polars object. NaN is missing.
-                A model with named observations takes a frame or a dict of columns.
+                A model with named observations takes a frame or a dict of columns. Many series go in as a `Panel`.
             covariates: One row for each observation.
             times: The time of each row, as numbers or dates. By default it is the index of `y`, else the row's number.
 
@@ -121,16 +120,22 @@ class SMC2:
         with self._ranks.together(), self._locked():
             with isolated():
                 data = self._read("run", y, covariates, times)
-                state, context, _ = self._resume_run(data) or self._config.start(data)
+                state, context, _ = self._resume_run(data) or _procedure(data).start(self._config, data)
             return self._advance(replace(state, call_start=0), context, is_run=True)
 
     def update(self, y: Any, covariates: Any = None, *, times: Any = None) -> Posterior:
-        """Take in further observations, or the first, without starting again. The arguments are those of `run`."""
+        """Take in further observations, or the first, without starting again. The arguments are those of `run`.
+
+        A `Panel` may have new rows for some of the units so far, and new units.
+        """
         with self._ranks.together(), self._locked():
             with isolated():
                 data = self._read("update", y, covariates, times)
                 snapshot = self._snapshot or self._read_checkpoint(data)
-                state, context, _ = self._config.extend(snapshot, data) if snapshot else self._config.start(data)
+                if snapshot is None:
+                    state, context, _ = _procedure(data).start(self._config, data)
+                else:
+                    state, context, _ = _procedure(snapshot.context.data).extend(self._config, snapshot, data)
             return self._advance(state, context, is_run=False)
 
     @property
@@ -139,7 +144,7 @@ class SMC2:
         with isolated():
             whole, context = self._whole()
             if self._posterior is None or self._posterior[0] is not whole:
-                self._posterior = whole, make_posterior(whole, context, self._config.model)
+                self._posterior = whole, _procedure(context.data).posterior(self._config, whole, context)
             return self._posterior[1]
 
     def get_samples(self, num_samples: int | None = None) -> dict[str, Tensor]:
@@ -153,7 +158,8 @@ class SMC2:
     def diagnostics(self) -> dict[str, Any]:
         """Figures to judge the fit by. `min_ess` and `min_travel` are the worst over its stages."""
         posterior = self.posterior
-        weights, values = posterior._fit.weights, posterior._fit.values
+        weights, particles = posterior._fit.weights, posterior.particles.values()
+        values = torch.cat([weights[:, None][:, :0], *(part.reshape(len(weights), -1) for part in particles)], 1)
         return {
             "ess": float(weights.square().sum().reciprocal()),
             "num_distinct_particles": len(values[weights > 0].unique(dim=0)) if values.numel() else 1,
@@ -169,21 +175,22 @@ class SMC2:
     def state_dict(self) -> dict[str, Any]:
         """The fit so far, as tensors and plain values that `torch.load(weights_only=True)` reads."""
         with isolated():
-            return dict(serialisation.save(*self._whole()))
+            whole, context = self._whole()
+            return dict(_procedure(context.data).save(whole, context))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict` of the same model and settings, on any device, engine or number of ranks."""
         with isolated():
-            self._keep(self._config.load(state))
+            self._keep(self._load(state, None))
 
     def _locked(self) -> AbstractContextManager[None]:
         """Hold the checkpoint for the length of a call. Only rank 0 touches the file."""
         return files.locked(self._checkpoint) if self._checkpoint and self._ranks.rank == 0 else nullcontext()
 
-    def _read(self, call: str, y: Any, covariates: Any, times: Any) -> Data:
-        data = read_data(y, covariates, times)
+    def _read(self, call: str, y: Any, covariates: Any, times: Any) -> Data | Panel:
+        data = read_observed(y, covariates, times)
         self._config.agree(
-            ("data", DataError, [data.y, data.covariates]),
+            ("data", DataError, values_of(data)),
             (
                 "calls, checkpoints or earlier fits",
                 ValueError,
@@ -197,7 +204,7 @@ class SMC2:
         with isolated():
             self._config.check_ranks_agree(context, state)
         self._commit(Snapshot(state, context))
-        steps = advance(state, context, end_with_move=is_run)
+        steps = _procedure(context.data).advance(state, context, end_with_move=is_run)
         with self._reporting(state, context):
             while (following := self._step(steps, state, context)) is not None:
                 stage_ended, state = len(following.history) > len(state.history), following
@@ -206,34 +213,28 @@ class SMC2:
                     if self._callback:
                         self._callback(state.history[-1])
             with isolated():
-                state = with_evidence(state, context) if is_run else state
-        return self._finish(state, context)
+                state = _procedure(context.data).with_evidence(state, context) if is_run else state
+        return self._finish(replace(state, call_start=None), context)
 
     def _step(self, steps: Iterator[State], state: State, context: RunContext) -> State | None:
         try:
             with isolated():
                 following = next(steps, None)
         except CollapseError:
-            self._drop_waiting_data(state, context)
+            with isolated():
+                state, context, _ = _procedure(context.data).after_collapse(state, context)
+            self._finish(state, context)
             raise
         if following is not None:
             self._commit(Snapshot(following, context))
             context.progress.reached(following)
         return following
 
-    def _drop_waiting_data(self, state: State, context: RunContext) -> None:
-        if state.temperature < 1:
-            with isolated():
-                state = draw_from_prior(context, state.seed)
-        # With none taken in, the data stay to give a saved state its shapes, and the next `update` starts afresh.
-        self._finish(state, replace(context, data=context.data.head(state.num_observations or len(context.data))))
-
     def _finish(self, state: State, context: RunContext) -> Posterior:
         """The call counts as finished last of all, so that repeating it after any failure adds nothing twice."""
-        state = replace(state, call_start=None)
         with isolated():
-            whole = serialisation.gathered(state, context)
-            posterior = make_posterior(whole, context, self._config.model)
+            whole = _procedure(context.data).gathered(state, context)
+            posterior = _procedure(context.data).posterior(self._config, whole, context)
         if state.num_observations:
             self._write_checkpoint(Snapshot(state, context, whole))
         self._commit(Snapshot(state, context, whole))
@@ -250,26 +251,35 @@ class SMC2:
         finally:
             context.progress.close()
 
-    def _resume_run(self, data: Data) -> Snapshot | None:
+    def _resume_run(self, data: Data | Panel) -> Snapshot | None:
+        def resume(snapshot: Snapshot) -> Snapshot | None:
+            return _procedure(snapshot.context.data).resume(self._config, snapshot, data)
+
         snapshot = self._snapshot
         if snapshot is not None and snapshot.state.call_start == 0:
             unchanged = self._config.changed_value(snapshot.context) is None
-            if unchanged and _holds(snapshot, data):
-                return snapshot
-        snapshot = self._read_checkpoint(data)
-        if snapshot is not None and not _holds(snapshot, data):
+            if unchanged and (resumed := resume(snapshot)) is not None:
+                return resumed
+        if (snapshot := self._read_checkpoint(data)) is None:
+            return None
+        if (resumed := resume(snapshot)) is None:
+            rows = sum(map(len, parts_of(snapshot.context.data)))
             raise CheckpointError(
-                f"The checkpoint {self._checkpoint} holds a fit to other data, of {len(snapshot.context.data)} "
-                "observations. Use `update` to add to it, or another path to fit afresh."
+                f"The checkpoint {self._checkpoint} holds a fit to other data, of {rows} observations. Use `update` to "
+                "add to it, or another path to fit afresh."
             )
-        return snapshot
+        return resumed
+
+    def _load(self, saved: Any, new_data: Data | Panel | None) -> Snapshot:
+        procedure = PanelProcedure() if is_panel_checkpoint(saved) else SeriesProcedure()
+        return procedure.load(self._config, saved, None if new_data is None else parts_of(new_data)[0])
 
     def _whole(self) -> tuple[State, RunContext]:
         """After a call that finished or collapsed, and after loading, this needs no other rank."""
         snapshot = self._snapshot or self._read_checkpoint(None)
         if snapshot is None:
             raise SMC2Error("There is no fit yet. Call `run`, `update` or `load_state_dict` first.")
-        whole = snapshot.whole or serialisation.gathered(snapshot.state, snapshot.context)
+        whole = snapshot.whole or _procedure(snapshot.context.data).gathered(snapshot.state, snapshot.context)
         self._keep(snapshot._replace(whole=whole))
         return whole, snapshot.context
 
@@ -282,7 +292,7 @@ class SMC2:
         self._config = replace(self._config, device=snapshot.context.model.device, dtype=snapshot.context.model.dtype)
         self._snapshot = snapshot
 
-    def _read_checkpoint(self, data: Data | None) -> Snapshot | None:
+    def _read_checkpoint(self, data: Data | Panel | None) -> Snapshot | None:
         if self._checkpoint is None:
             return None
         content = self._ranks.broadcast(files.read_bytes(self._checkpoint) if self._ranks.rank == 0 else None)
@@ -290,7 +300,7 @@ class SMC2:
             return None
         saved, seed = files.decode(content, self._checkpoint), self._config.seed
         try:
-            snapshot = self._config.load(saved, data)
+            snapshot = self._load(saved, data)
             if seed not in (None, snapshot.state.seed):
                 raise CheckpointError(
                     f"The state was saved with seed={snapshot.state.seed}, but this sampler has {seed}."
@@ -304,10 +314,11 @@ class SMC2:
     def _write_checkpoint(self, snapshot: Snapshot) -> None:
         if self._checkpoint is not None:
             with isolated():
-                whole = snapshot.whole or serialisation.gathered(snapshot.state, snapshot.context, everywhere=False)
+                procedure = _procedure(snapshot.context.data)
+                whole = snapshot.whole or procedure.gathered(snapshot.state, snapshot.context, everywhere=False)
                 if self._ranks.rank == 0:
-                    files.write(serialisation.save(whole, snapshot.context), self._checkpoint)
+                    files.write(procedure.save(whole, snapshot.context), self._checkpoint)
 
 
-def _holds(snapshot: Snapshot, data: Data) -> bool:
-    return is_same_data(snapshot.context.data, data, snapshot.context.model.spec.reads_time)
+def _procedure(data: Data | Panel) -> Procedure:
+    return PanelProcedure() if isinstance(data, Panel) else SeriesProcedure()

@@ -1,0 +1,117 @@
+"""Make a panel ready for a fit: its kernels, its engine, and the memory that they need."""
+
+import logging
+from collections.abc import Sequence
+
+from torch_smc2.checkpoint.fingerprint import ModelIdentity
+from torch_smc2.data import Panel
+from torch_smc2.engines.choice import EXACT_FILTERS, FILTERS, choose_filter, open_engine, why_not_filter
+from torch_smc2.engines.memory import check_memory, filter_bytes
+from torch_smc2.kernels import PMMH, Kernel, ParticleGibbs
+from torch_smc2.kernels.gibbs import NONCENTRED_STEPS
+from torch_smc2.model.prepared import PreparedModel, prepare
+from torch_smc2.model.series import parts_of
+from torch_smc2.model.spec import Capability
+from torch_smc2.panels.intake import MOST_STEPS
+from torch_smc2.panels.state import PanelContext, PanelState
+from torch_smc2.sampler.initialisation import SamplerConfig
+from torch_smc2.sampler.progress import Progress
+
+logger = logging.getLogger("torch_smc2")
+
+# A stage holds the paths as they were, resampled, stacked and proposed.
+_PATH_COPIES = 4
+# For each particle and unit, in bytes: for each parameter, again for each of the unit's own, and besides.
+_PARAMETER_BYTES, _OWN_BYTES, _UNIT_BYTES = 16, 128, 160
+
+
+class PanelProgress(Progress):
+    def reached(self, state: PanelState) -> None:  # type: ignore[override]
+        self._place, self._share = f"unit {len(state.entered)}/{len(state.lengths)}", state.num_observations / self.rows
+        self._show()
+
+    rows = 1
+
+
+def set_up(config: SamplerConfig, panel: Panel, kernels: Sequence[Kernel] | None = None) -> PanelContext:
+    """Check the model and the settings against a panel.
+
+    Args:
+        kernels: Those of a saved fit.
+
+    Raises:
+        ValueError: For a setting that a panel cannot have, or if the fit would not fit in memory.
+    """
+    settings = config.settings
+    if settings.schedule != "data":
+        raise ValueError('A Panel is taken in unit by unit, and cannot be tempered. Leave schedule="data".')
+    model, panel = prepare(config.model, panel, config.dtype, config.device)
+    given = kernels or settings.kernels
+    kernels = tuple(given or _default_kernels(model))
+    filters = _filters(model, kernels, is_default=settings.kernels is None)
+    check_panel_memory(config, model, panel, filters)
+    has_gibbs = any(isinstance(kernel, ParticleGibbs) for kernel in kernels)
+    engine = open_engine(
+        config.engine, model, model.series(panel), engine_filters(filters, kernels), densities=has_gibbs
+    )
+    if not given and has_gibbs and model.spec.can(Capability.LOC_SCALE) and engine.compile_noncentred():
+        kernels = kernels[0], ParticleGibbs(noncentred_steps=NONCENTRED_STEPS)
+    identity = ModelIdentity.of(config.model, model)
+    return PanelContext(settings, kernels, filters, engine, panel, identity, config.ranks, progress_for(panel))
+
+
+def progress_for(panel: Panel) -> Progress:
+    progress = PanelProgress()
+    progress.rows = sum(map(len, parts_of(panel)))
+    return progress
+
+
+def engine_filters(filters: Sequence[str], kernels: Sequence[Kernel]) -> list[str]:
+    """All the filters that a fit may run."""
+    has_gibbs = any(isinstance(kernel, ParticleGibbs) for kernel in kernels)
+    return list(dict.fromkeys([*filters, *["bootstrap"] * has_gibbs]))
+
+
+def panel_bytes(model: PreparedModel, panel: Panel, count: int, exact: bool, ranks: int = 1) -> int:
+    """Estimate the memory of a fit with `count` parameter particles, on one of `ranks`."""
+    lengths, state = list(map(len, parts_of(panel))), model.spec.state
+    paths = 0 if exact else count * sum(lengths) * state.size * max(state.dtype.itemsize, model.dtype.itemsize)
+    each = _PARAMETER_BYTES * model.parameters.num_values + _OWN_BYTES * model.hierarchy.own_dimension + _UNIT_BYTES
+    candidates = 32 * max(min(MOST_STEPS, 48 * count * max(lengths)), count * max(lengths) * state.size)
+    held = _PATH_COPIES * paths // ranks + paths * (ranks > 1) + count * len(lengths) * each
+    return held + candidates + filter_bytes(model, count, 1 if exact else 256, max(lengths))
+
+
+def check_panel_memory(config: SamplerConfig, model: PreparedModel, panel: Panel, filters: Sequence[str]) -> None:
+    exact, count = all(name in EXACT_FILTERS for name in filters), config.settings.num_parameter_particles
+    needed = panel_bytes(model, panel, count, exact, config.ranks.size)
+    logger.info("This panel needs about %.2f GB of memory.", needed / 2**30)
+    check_memory(needed, model.device, f"num_parameter_particles, or fit fewer than these {len(panel):,} units")
+
+
+def _default_kernels(model: PreparedModel) -> list[Kernel]:
+    best = choose_filter("auto", model.spec)
+    logger.info("Using the %s filter.", best)
+    if best in EXACT_FILTERS:
+        return [PMMH(filter=best)]
+    needs = Capability.DRAW_DENSITY, Capability.LIBRARY_DENSITY, Capability.OBSERVATION_DENSITY
+    if (reason := model.spec.why_not(*needs)) is not None:
+        logger.warning("Using PMMH alone, since %s.", reason)
+        return [PMMH(filter=best)]
+    return [PMMH(filter=best), ParticleGibbs()]
+
+
+def _filters(model: PreparedModel, kernels: Sequence[Kernel], is_default: bool) -> tuple[str, ...]:
+    """Name the filters of the marginal updates, with the one to reweight by first. Exact ones come last."""
+    for kernel in kernels:
+        if not isinstance(kernel, PMMH | ParticleGibbs):
+            raise ValueError(
+                f"A Panel is fitted by PMMH and ParticleGibbs kernels, and not by {type(kernel).__name__}."
+            )
+        kernel._tuner(model, False)  # refuses a model that it cannot move
+    names = [
+        choose_filter(kernel.filter, model.spec) if isinstance(kernel, PMMH) else "bootstrap" for kernel in kernels
+    ]
+    if is_default and names[0] not in EXACT_FILTERS:
+        names += [name for name in FILTERS if name not in EXACT_FILTERS and why_not_filter(name, model.spec) is None]
+    return tuple(sorted(dict.fromkeys(names), key=EXACT_FILTERS.__contains__))
