@@ -17,6 +17,7 @@ nav:
   - Filters: filters.md
   - Can a fit be trusted?: trust.md
   - Pyro and PyTorch: pyro-and-pytorch.md
+  - The likelihood and its gradient: likelihood.md
   - Errors and warnings: errors.md
   - Checkpoints: checkpoints.md
   - Several machines: distributed.md

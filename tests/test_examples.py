@@ -25,6 +25,8 @@ EXAMPLES = {
     "train_drift": ("epoch 1", "weights.pt"),
     "nuts_and_smc2": ("NUTS:", None),
     "nile": ("fell most", "figure.png"),
+    "maximum_likelihood": ("statsmodels: ", None),
+    "nuts_on_the_likelihood": ("calm_sd", None),
     "brownian_motion": ("tempering", "figure.png"),
     "allee": ("beta2", "figure.png"),
     "ar1_regression": ("held-out", "figure.png"),
