@@ -1,6 +1,9 @@
-"""A posterior in the form of whichever ArviZ is installed, 0.x or 1.x."""
+"""A posterior in the form of whichever ArviZ is installed. A slow test repeats this file under 0.x and under 1.x."""
 
+import os
+import subprocess
 import sys
+from pathlib import Path
 
 import arviz
 import numpy as np
@@ -14,6 +17,11 @@ from torch_smc2 import PMMH, SMC2, Posterior, StateSpaceModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")
 VALUES = np.array([[0.1, 0.4], [np.nan, -0.2], [0.3, 0.5]])
+# Each with what it needs beyond the other, since they are installed without dependencies.
+RELEASES = {
+    "0.23": ["xarray-einstats", "h5netcdf", "h5py"],
+    "1.3": ["arviz-base==1.3.*", "arviz-stats==1.3.*", "arviz-plots==1.3.*", "lazy-loader"],
+}
 
 
 class Pair(StateSpaceModel):
@@ -39,6 +47,7 @@ def fit(y):
 def test_groups_hold_the_draws_and_the_data():
     posterior = fit(VALUES)
     data = posterior.to_arviz()
+    assert type(data).__name__ == ("InferenceData" if arviz.__version__.startswith("0.") else "DataTree")
     for name, draws in posterior.get_samples().items():
         np.testing.assert_array_equal(data.posterior[name].values, draws.numpy()[None])
     np.testing.assert_array_equal(data.observed_data["y"].values, VALUES)
@@ -80,3 +89,19 @@ def test_a_missing_arviz_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match="pip install arviz"):
         fit(VALUES).to_arviz()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES)
+def test_each_major_release(release, tmp_path):
+    # 1.3 asks for Python 3.12, but is pure Python that 3.11 runs too.
+    if release == "1.3" and sys.version_info < (3, 11):
+        pytest.skip("ArviZ 1.x needs a newer Python")
+    install = ["-m", "pip", "install", "--no-deps", "--no-compile", "--ignore-requires-python", "--target", tmp_path]
+    subprocess.run([sys.executable, *install, f"arviz=={release}.*", *RELEASES[release]], check=True)
+    program = (
+        f"import arviz, pytest; assert arviz.__version__.startswith({release!r}), arviz.__version__; "
+        f"raise SystemExit(pytest.main(['-p', 'no:cacheprovider', '-m', 'not slow', {__file__!r}]))"
+    )
+    root = Path(__file__).parent.parent
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=root, env={**os.environ, "PYTHONPATH": tmp_path})
