@@ -129,8 +129,8 @@ def _draft(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
             yield draft, file
     except OSError as error:
         raise CheckpointError(
-            f"The checkpoint {path} cannot be written: {error.strerror or error}. Any earlier one is intact, and the "
-            "sampler still holds its state: put this right, and repeat the call."
+            f"{path} cannot be written: {error.strerror or error}. Any earlier file there is intact, and the fit is "
+            "still in memory: put this right, and repeat the call."
         ) from error
     finally:
         with suppress(OSError):

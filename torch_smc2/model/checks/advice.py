@@ -48,6 +48,8 @@ def _cure(error: Exception) -> str:
         )
     if isinstance(error, KeyError):
         return "Check the spelling of that key: `x` has those that `initial` gives."
+    if isinstance(error, AttributeError) and isinstance(error.obj, dict):
+        return f'A named state is a dict: read an entry as `x["{error.name}"]`.'
     if "is out of bounds" in str(error):
         return "Check the index. A table over time must cover every step, or be passed as covariates."
     named = (getattr(pyro.distributions, word, None) for word in re.findall(r"\b[A-Z]\w+", str(error)))

@@ -132,11 +132,17 @@ class MethodCheck:
 
         with attributing_errors_to(name):
             x = self._bind(inputs).run(_previous(name, inputs), inputs.step, BATCH, choose)
+        entries = {id(distribution): entry for entry, distribution in self.distributions[name].items()}
         for distribution in drawn:
-            self._check_arguments(name, distribution)
+            self._check_arguments(name, distribution, entries.get(id(distribution)))
         self._check_pure(name, sample, inputs)
         if x.isnan().reshape(*BATCH, -1).any(-1).all():
-            raise ModelError(f"`{name}` gives NaN for every particle. Look for a log or a root of a negative number.")
+            state = self.signature.state
+            broken = [entry for entry, value in state.split(x).items() if value.isnan().any()] if state.named else []
+            raise ModelError(
+                f"`{name}` gives NaN for every particle{f', in {broken}' if broken else ''}. Look for a log or a root "
+                "of a negative number."
+            )
         check_independent(name, sample, inputs)
         check_own_noise(name, sample, inputs)
         if name == "transition":
@@ -172,8 +178,8 @@ class MethodCheck:
         if not self.model.defines("observation_log_prob"):
             with attributing_errors_to("observation"):
                 self.distributions["observation"] = self._bind(inputs).observations(inputs.x, inputs.step)
-            for distribution in self.distributions["observation"].values():
-                self._check_arguments("observation", distribution)
+            for entry, distribution in self.distributions["observation"].items():
+                self._check_arguments("observation", distribution, entry)
         self._check_pure("observation", density, inputs)
         with attributing_errors_to("observation"):
             if is_random(density, inputs):
@@ -214,7 +220,7 @@ class MethodCheck:
                     f"`{name}` gives {f'the entry {entry!r}' if entry else 'one distribution'}, but may give only a "
                     f"dict of those that `{method}` returns as distributions: {list(self.distributions[method])}."
                 )
-            self._check_arguments(name, proposal)
+            self._check_arguments(name, proposal, entry)
             if is_deterministic(proposal):
                 raise ModelError(f"`{name}` has a deterministic part, so it cannot reach every state. Give it noise.")
             if proposal.event_shape != entries[entry].shape and len(proposal.batch_shape) <= 2:
@@ -259,10 +265,11 @@ class MethodCheck:
             )
         logger.warning("`%s` draws from another generator than torch's, so `seed` cannot repeat this fit.", name)
 
-    def _check_arguments(self, name: str, distribution: Distribution) -> None:
+    def _check_arguments(self, name: str, distribution: Distribution, entry: str | None) -> None:
+        family = f"the {type(distribution).__name__} of {entry!r}" if entry else type(distribution).__name__
         for argument, invalid in invalid_arguments(distribution).items():
             share = float(invalid.double().mean())
-            fault = f"`{name}` gives {type(distribution).__name__} an invalid `{argument}` for {share:.0%} of particles"
+            fault = f"`{name}` gives {family} an invalid `{argument}` for {share:.0%} of particles"
             cure = "Keep it in range, with `exp` or `sigmoid` for example, or narrow the prior."
             if share > _MAX_INVALID_SHARE:
                 raise ModelError(f"{fault}. {cure}")
