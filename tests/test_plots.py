@@ -160,7 +160,7 @@ def names(figure):
 
 
 def test_states_are_chosen_and_shown_by_name(named):
-    assert names(plots.states(named)) == ["level", "lags[0]", "lags[1]", "probability of regime"]
+    assert names(plots.states(named)) == ["level", "probability of regime"]
     assert names(plots.states(named, ["lags", 0])) == ["lags[0]", "lags[1]", "level"]
     figure = plots.states(named, of=lambda x: {"rate": x["level"].exp(), "busy": x["regime"] == 1})
     assert names(figure) == ["rate", "probability of busy"]

@@ -22,6 +22,7 @@ Components = Sequence[int | str] | str | None
 
 _DEFAULT_COMPONENTS = 8
 _FORECAST_DRAWS = 4000
+_LAG_DRAWS = 8
 _PIT_BINS = 10
 
 
@@ -38,7 +39,8 @@ def states(
     Args:
         posterior: The fit.
         components: What to show: names such as "level" or "season[0]", or places counted in row order. By default
-            it is all of up to eight elements, and otherwise the first of each entry, or the first eight of a tensor.
+            lags of other elements are left out. If more than eight remain, it is the first of each entry, or the first
+            eight of a tensor.
         show_data: Whether to draw the observations too. That needs them to be one column, or to have the state's shape
             or names. By default they are drawn where they lie close to it.
         of: A function from the state to a dict of what to show in its place, as in `tables.states`.
@@ -46,7 +48,9 @@ def states(
     """
     check_posterior(posterior)
     shown = quantities.of_states(posterior._filtered_states() if filtered else posterior.sample_states(), of)
-    chosen, observed = _choose(list(shown), components), _pair_with_data(posterior, list(shown))
+    lags = _lags(posterior) if components is None and of is None else set()
+    chosen = _choose([name for name in shown if name not in lags], components)
+    observed = _pair_with_data(posterior, list(shown))
     if show_data and observed.keys().isdisjoint(chosen):
         raise ValueError(f"show_data needs one column of observations, or one for each of {list(shown)}.")
     # Among many quantities, some lie near the data by chance.
@@ -165,6 +169,18 @@ def _choose(labels: list[str], components: Components) -> list[str]:
             f"not {components!r}."
         )
     return list(dict.fromkeys(label for item in wanted for label in known[item]))
+
+
+def _lags(posterior: Posterior) -> set[str]:
+    """Find the elements of the state that repeat an earlier element one row later."""
+    paths = quantities.of_states(posterior.sample_states(_LAG_DRAWS), None)
+    values, lags = as_array(torch.stack([path.double() for path in paths.values()])), set()
+    for place, name in enumerate(paths if posterior.num_observations > 2 else ()):
+        # A smoother's draws repeat only to rounding.
+        errors = np.abs(values[:place, :, :-1] - values[place, :, 1:]).max((1, 2))
+        if (errors < 1e-3 * np.abs(np.diff(values[place])).mean()).any():
+            lags.add(name)
+    return lags
 
 
 def _observed(posterior: Posterior) -> dict[str, np.ndarray]:
