@@ -46,7 +46,7 @@ class PackedSeasonal(Structural):
     """It draws only the three components that have noise."""
 
     def initial(self, step):
-        return dist.Normal(0.0, torch.tensor([1.0, 0.2] + 6 * [0.6])).to_event(1)
+        return dist.Normal(0.0, torch.tensor([1.0, 0.2] + 6 * [0.2])).to_event(1)
 
     def sample_transition(self, x, step):
         level = dist.Normal(x[..., 0] + x[..., 1], self.level_sd).sample()

@@ -1,6 +1,7 @@
 """The ready-made models have the densities that they document."""
 
 import math
+import pickle
 
 import numpy as np
 import pyro.distributions as dist
@@ -10,7 +11,7 @@ from pyro import poutine
 from scipy import stats
 
 from tests import exact
-from torch_smc2 import DataError, ModelError, log_likelihood, particle_filter
+from torch_smc2 import SMC2, DataError, ModelError, log_likelihood, particle_filter
 from torch_smc2.models import (
     SEIR,
     SIR,
@@ -177,9 +178,9 @@ def test_the_structural_model_has_the_likelihood_of_statsmodels():
 
     y, price = np.random.default_rng(0).normal(size=(2, 12))
     theirs = UnobservedComponents(y, "local linear trend", seasonal=4, exog=price, loglikelihood_burn=0)
-    theirs.ssm.initialize_known(np.zeros(5), np.diag([1000.0, 10, 30, 30, 30]) ** 2)
+    theirs.ssm.initialize_known(np.zeros(5), np.diag([1000.0, 10, 10, 10, 10]) ** 2)
     point = {"noise_sd": 0.7, "level_sd": 0.5, "slope_sd": 0.1, "season_4_sd": 0.2}
-    ours = Structural(trend=True, seasons=4, regressors=["price"], beta=1.5, **point).double()
+    ours = Structural(trend=True, seasons=4, regressors=["price"], beta_price=1.5, scale=1.0, **point).double()
     value = log_likelihood(ours, y, covariates={"price": price}, filter="kalman", engine="tensor")
     assert float(value) == pytest.approx(theirs.loglike([*np.square(list(point.values())), 1.5]))
 
@@ -187,12 +188,25 @@ def test_the_structural_model_has_the_likelihood_of_statsmodels():
 @pytest.mark.parametrize(("ordered", "free"), [("mean", "sd"), ("sd", "mean")])
 def test_markov_switching_orders_its_regimes_and_has_an_exact_likelihood(ordered, free):
     model = MarkovSwitching(3, order_by=ordered).double()
-    drawn = model.simulate(1, num_samples=5, seed=0)
+    drawn = model.simulate(1, {"scale": 1.0}, num_samples=5, seed=0)
     assert (drawn[ordered].diff() > 0).all()
     chain = exact.Chain(torch.full((3,), 1 / 3).double(), drawn["moves"], dist.Normal(drawn["mean"], drawn["sd"]))
-    values = {name: drawn[name] for name in ("moves", "lowest", "gaps", free)}
+    values = {name: drawn[name] for name in ("scale", "moves", "lowest", "gaps", free)}
     value = log_likelihood(model, Y, values, filter="forward", engine="tensor")
     assert torch.allclose(value, exact.forward(chain, Y)[0].sum(-1))
+
+
+@pytest.mark.filterwarnings("error::torch_smc2.SMC2Warning")
+@pytest.mark.parametrize("unit", [pytest.param(1e-3, marks=pytest.mark.slow), 1e4])
+def test_the_default_priors_suit_data_of_any_size(unit):
+    rng, promotion = np.random.default_rng(0), np.arange(30) % 7 == 5
+    y = unit * (50 + np.tile([3, -3], 15) + 8 * promotion + rng.normal(0, 1, 30))
+    model = pickle.loads(pickle.dumps(Structural(seasons=2, regressors=["on sale"], level_sd=0.0, season_2_sd=0.0)))
+    posterior = SMC2(model, num_parameter_particles=300, seed=0, progress=False).run(y, {"on sale": promotion})
+    design = np.stack([np.ones(30), np.tile([1, -1], 15), promotion], 1)
+    least_squares = np.linalg.lstsq(design, y, rcond=None)[0][-1]
+    # Its standard error is about half a unit.
+    assert float(posterior.mean["beta_on_sale"]) == pytest.approx(least_squares, abs=0.25 * unit)
 
 
 def test_seir_counts_onsets_and_follows_its_differential_equation():

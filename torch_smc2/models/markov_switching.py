@@ -11,8 +11,8 @@ from torch.distributions import Distribution
 
 from torch_smc2.model.base import StateSpaceModel
 from torch_smc2.model.step import Step
-from torch_smc2.models.priors import Prior, replace_priors
-from torch_smc2.settings import check_between, check_choice, check_count
+from torch_smc2.models.priors import Prior, Scaled, centred_normal, replace_priors, scale_or_prior
+from torch_smc2.settings import check_choice, check_count
 
 
 class MarkovSwitching(StateSpaceModel):
@@ -29,7 +29,7 @@ class MarkovSwitching(StateSpaceModel):
     Args:
         num_regimes: How many there are.
         order_by: `"mean"` or `"sd"`: the one that tells the regimes apart best. For returns it is `"sd"`.
-        scale: The rough size of the observations, which is the unit of the priors.
+        scale: The rough size of the observations, which is the unit of the priors. By default it is a parameter too.
         **priors: Another prior, or a fixed value, for `moves`, `lowest`, `gaps`, or the other of `mean` and `sd`.
 
     Example:
@@ -43,17 +43,19 @@ class MarkovSwitching(StateSpaceModel):
     mean: Any
     sd: Any
 
-    def __init__(self, num_regimes: int = 2, *, order_by: str = "mean", scale: float = 1.0, **priors: Prior) -> None:
+    def __init__(
+        self, num_regimes: int = 2, *, order_by: str = "mean", scale: float | None = None, **priors: Prior
+    ) -> None:
         super().__init__()
         check_choice("order_by", order_by, "mean", "sd")
-        count, scale = check_count("num_regimes", num_regimes, 2), check_between("scale", scale, 0)
-        self.num_regimes = count
+        self.num_regimes = count = check_count("num_regimes", num_regimes, 2)
+        self.scale = scale_or_prior(scale)
         self.moves = PyroSample(dist.Dirichlet(1 + (9 * (count - 1) - 1) * torch.eye(count)).to_event(1))
-        defaults = {"mean": dist.Normal(0.0, 2 * scale), "sd": dist.Gamma(2.0, 2 / scale)}
-        self.lowest = PyroSample(defaults.pop(order_by))
-        self.gaps = PyroSample(dist.Gamma(2.0, 2 / scale).expand([count - 1]).to_event(1))
-        for name, prior in defaults.items():
-            setattr(self, name, PyroSample(prior.expand([count]).to_event(1)))
+        families = {"mean": (centred_normal, 2.0), "sd": (_gamma, 1.0)}
+        self.lowest = PyroSample(Scaled(*families.pop(order_by)))
+        self.gaps = PyroSample(Scaled(_gamma, 1.0, (count - 1,)))
+        for name, family in families.items():
+            setattr(self, name, PyroSample(Scaled(*family, (count,))))
         replace_priors(self, priors)
         setattr(self, order_by, PyroSample(_rising))
 
@@ -65,6 +67,10 @@ class MarkovSwitching(StateSpaceModel):
 
     def observation(self, x: dict[str, Tensor], step: Step) -> Distribution:
         return dist.Normal(Vindex(self.mean)[..., x["regime"]], Vindex(self.sd)[..., x["regime"]])
+
+
+def _gamma(mean: Tensor) -> Distribution:
+    return dist.Gamma(2.0, 2 / mean)
 
 
 def _rising(model: Any) -> Tensor:

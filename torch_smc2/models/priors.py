@@ -1,8 +1,10 @@
 """Let the user of a ready-made model replace its priors by keyword."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from pyro.nn import PyroSample
 from torch import Tensor
@@ -11,8 +13,32 @@ from torch.distributions import Distribution
 from torch_smc2._compat import priors_of
 from torch_smc2.errors import ModelError
 from torch_smc2.model.base import StateSpaceModel
+from torch_smc2.settings import check_between
 
 Prior = Distribution | PyroSample | Callable[[Any], Distribution | Tensor] | Tensor | Sequence[float] | float
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The prior `family(multiple * model.scale)`, for each element of a parameter of this shape. It pickles."""
+
+    family: Callable[[Tensor], Any]
+    multiple: float
+    event_shape: tuple[int, ...] = ()
+
+    def __call__(self, model: Any) -> Distribution:
+        scale = self.multiple * torch.as_tensor(model.scale)
+        scale = scale[(..., *[None] * len(self.event_shape))].expand(scale.shape + self.event_shape)
+        return self.family(scale).to_event(len(self.event_shape))
+
+
+def centred_normal(scale: Tensor) -> Distribution:
+    return dist.Normal(0.0, scale)
+
+
+def scale_or_prior(scale: object) -> PyroSample | float:
+    """The unit of a model's priors: as given, or else a parameter that is vague from 1e-5 to 1e5."""
+    return PyroSample(dist.LogNormal(0.0, 6.0)) if scale is None else check_between("scale", scale, 0)
 
 
 def replace_priors(model: StateSpaceModel, priors: Mapping[str, Any]) -> None:
@@ -22,7 +48,7 @@ def replace_priors(model: StateSpaceModel, priors: Mapping[str, Any]) -> None:
     for name, prior in priors.items():
         if name not in defaults:
             raise ModelError(f"{type(model).__name__} has no parameter `{name}`. It has {', '.join(defaults)}.")
-        shape = defaults[name].event_shape
+        shape = torch.Size(defaults[name].event_shape)
         if isinstance(prior, Distribution):
             setattr(model, name, PyroSample(_shaped(name, prior, shape)))
         elif isinstance(prior, PyroSample) or callable(prior):
@@ -54,7 +80,7 @@ def _fixed(name: str, value: Any, shape: torch.Size) -> Tensor:
     return tensor
 
 
-def check_initial(initial: object, default: Distribution) -> Distribution:
+def check_initial(initial: object, default: Distribution | None) -> Any:
     """The user's distribution of the first state, or `default`."""
     if not isinstance(initial, Distribution | None):
         raise ValueError(f"initial must be a distribution, such as Normal(0.0, 10.0), not {initial!r}.")

@@ -1,5 +1,6 @@
 """A series as the sum of a level, seasons and the effects of regressors."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,8 @@ from torch.distributions import Distribution
 
 from torch_smc2.model.base import StateSpaceModel
 from torch_smc2.model.step import Step
-from torch_smc2.models.priors import Prior, check_initial, replace_priors
-from torch_smc2.settings import check_between, check_count
+from torch_smc2.models.priors import Prior, Scaled, centred_normal, check_initial, replace_priors, scale_or_prior
+from torch_smc2.settings import check_count
 
 
 class Structural(StateSpaceModel):
@@ -22,7 +23,7 @@ class Structural(StateSpaceModel):
     level[t] ~ Normal(level[t - 1] + slope[t - 1], level_sd)
     slope[t] ~ Normal(slope[t - 1], slope_sd)
     season_12[t] ~ Normal(-(the sum of its last 11 values), season_12_sd)
-    y[t] ~ Normal(level[t] + season_12[t] + regressors[t] @ beta, noise_sd)
+    y[t] ~ Normal(level[t] + season_12[t] + beta_price * price[t], noise_sd)
     ```
 
     The entry `season_12` holds this row's effect first, and then the ten before it.
@@ -30,10 +31,11 @@ class Structural(StateSpaceModel):
     Args:
         trend: Whether the level has a slope.
         seasons: The period of each season, in rows. For a long one, use sines and cosines as regressors instead.
-        regressors: The names of the covariates.
-        scale: The rough size of a change from one row to the next. Every prior is vague in this unit.
+        regressors: The names of the covariates. The coefficient of `price` is the parameter `beta_price`.
+        scale: The rough size of a change from one row to the next, which is the unit of every prior. By default it is
+            a parameter too, so the data may be of any size.
         initial: The distribution of the first level, by default `Normal(0, 1000 * scale)`.
-        **priors: Another prior, or a fixed value, for any parameter. With a scale fixed at 0 that part does not drift.
+        **priors: Another prior, or a fixed value, for any parameter. A part whose `_sd` is fixed at 0 does not drift.
 
     Example:
         >>> list(Structural(trend=True, seasons=[7]).simulate(5, seed=0)["x"])
@@ -43,7 +45,6 @@ class Structural(StateSpaceModel):
     level_sd: Any
     slope_sd: Any
     noise_sd: Any
-    beta: Any
 
     def __init__(
         self,
@@ -51,30 +52,28 @@ class Structural(StateSpaceModel):
         trend: bool = False,
         seasons: Sequence[int] | int = (),
         regressors: Sequence[str] | str = (),
-        scale: float = 1.0,
+        scale: float | None = None,
         initial: Distribution | None = None,
         **priors: Prior,
     ) -> None:
         super().__init__()
         periods = [check_count("seasons", n, 2) for n in (seasons if hasattr(seasons, "__iter__") else [seasons])]
         self.trend, self.seasons = bool(trend), {f"season_{period}": period for period in periods}
-        self.regressors, self.scale = _check_names(regressors), check_between("scale", scale, 0)
-        self.first_level = check_initial(initial, dist.Normal(0.0, 1000 * self.scale))
-        for name, share in {
-            "level": 1.0,
-            **({"slope": 0.1} if trend else {}),
-            **dict.fromkeys(self.seasons, 0.3),
-        }.items():
-            setattr(self, f"{name}_sd", PyroSample(dist.HalfCauchy(share * self.scale)))
-        self.noise_sd = PyroSample(dist.HalfCauchy(self.scale))
-        if self.regressors:
-            self.beta = PyroSample(dist.Cauchy(0.0, 2.5 * self.scale).expand([len(self.regressors)]).to_event(1))
+        self.regressors, self.scale = _coefficient_names(regressors), scale_or_prior(scale)
+        self.first_level = check_initial(initial, None)
+        shares = {"level": 1.0, **({"slope": 0.1} if trend else {}), **dict.fromkeys(self.seasons, 0.3), "noise": 1.0}
+        for name, share in shares.items():
+            setattr(self, f"{name}_sd", PyroSample(Scaled(dist.HalfCauchy, share)))
+        for name in self.regressors:
+            setattr(self, name, PyroSample(Scaled(_centred_cauchy, 10.0)))
         replace_priors(self, priors)
 
     def initial(self, step: Step) -> dict[str, Any]:
-        state = {"level": self.first_level, **({"slope": dist.Normal(0.0, 10 * self.scale)} if self.trend else {})}
+        state = {"level": Scaled(centred_normal, 1000.0)(self) if self.first_level is None else self.first_level}
+        if self.trend:
+            state["slope"] = Scaled(centred_normal, 10.0)(self)
         for name, period in self.seasons.items():
-            state[name] = dist.Normal(0.0, 30 * self.scale).expand([period - 1]).to_event(1)
+            state[name] = Scaled(centred_normal, 10.0, (period - 1,))(self)
         return state
 
     def transition(self, x: dict[str, Tensor], step: Step) -> dict[str, Any]:
@@ -88,12 +87,18 @@ class Structural(StateSpaceModel):
 
     def observation(self, x: dict[str, Tensor], step: Step) -> Distribution:
         seasons = [x[name][..., 0] for name in self.seasons]
-        effects = [self.beta[..., index] * step[name] for index, name in enumerate(self.regressors)]
+        effects = [getattr(self, beta) * step[name] for beta, name in self.regressors.items()]
         return dist.Normal(sum(seasons + effects, x["level"]), self.noise_sd)
 
 
-def _check_names(regressors: Any) -> list[str]:
+def _centred_cauchy(scale: Tensor) -> Distribution:
+    return dist.Cauchy(0.0, scale)
+
+
+def _coefficient_names(regressors: Any) -> dict[str, str]:
+    """Each regressor, by the name of its coefficient."""
     names = list(regressors) if hasattr(regressors, "__iter__") and not isinstance(regressors, str) else [regressors]
-    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+    columns = {"beta_" + re.sub(r"\W", "_", name): name for name in names if isinstance(name, str)}
+    if len(columns) < len(names):
         raise ValueError(f'regressors must be distinct names of covariates, such as ["price"], not {regressors!r}.')
-    return names
+    return columns
