@@ -14,6 +14,7 @@ from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.pilot import measure_variance_coefficient
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.sampler.state import State
+from torch_smc2.sampler.tail_check import check_tails
 from torch_smc2.student import StudentMixture
 from torch_smc2.tuning import num_particles
 from torch_smc2.tuning.mixture import fit_mixture
@@ -59,7 +60,7 @@ def estimate_evidence(
         return state.log_evidence, math.nan
     target = Target(engine, state.num_observations)
     position, weights = position.to("cpu", torch.float64), weights.cpu()
-    pick_key, noise_key, draw_key = state.key.child(-1).split(3)
+    pick_key, noise_key, draw_key, tail_key = state.key.child(-1).split(4)
     equal = position[systematic_ancestors(weights, len(weights), pick_key.uniform(1, device=weights.device))]
     moments = Moments.fit(position, weights, state.covariance)
     kernel, size = best_marginal_kernel(state, context), 1
@@ -70,6 +71,8 @@ def estimate_evidence(
                 target, tuner, equal, variance_coefficient, ranks, noise_key
             )
         size = num_particles.clamp(variance_coefficient / _VARIANCE, 2 * tuner.least_size, _LARGEST_SIZE)
+        moving_size = state.tunings[kernel].num_state_particles if kernel == state.best_kernel else size
+        check_tails(target, tuner.filter, min(moving_size, size), equal, ranks, tail_key)
 
     proposal, budget = fit_mixture(equal, moments.covariance), max(_COST_SHARE * state.cost, _LEAST_BUDGET)
     sample = _draw_sample(target, tuner.filter, proposal, size, budget, ranks, draw_key)
