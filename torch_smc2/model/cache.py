@@ -51,7 +51,7 @@ def prepare_again(
     circumstances = snapshot.items, placement, _form(first)
     entries = _entries.setdefault(model, {})
     entry = last = entries.get((observed, live))
-    if entry is not None and entry.circumstances != circumstances:
+    if entry is not None and (entry.circumstances != circumstances or (as_new and not snapshot.is_complete)):
         entry = None
     if entry is not None and not _is_same(entry, data):
         entry = None if as_new or not observed else _for_other_data(entry, data)

@@ -16,10 +16,11 @@ from torch_smc2.errors import CheckpointError, DataError, ModelError
 from torch_smc2.kernels import Kernel
 from torch_smc2.kernels.protocol import Tuner
 from torch_smc2.model.base import StateSpaceModel
+from torch_smc2.model.cache import prepare_again
 from torch_smc2.model.checks.data import check_data, data_concerns
 from torch_smc2.model.known_values import digest_known_values, first_change
 from torch_smc2.model.placement import implied_device
-from torch_smc2.model.prepared import PreparedModel, float32_warning, precision_problem, prepare
+from torch_smc2.model.prepared import PreparedModel, float32_warning, precision_problem
 from torch_smc2.model.series import Series, parts_of
 from torch_smc2.randomness import resolve_seed
 from torch_smc2.sampler import serialisation
@@ -137,7 +138,8 @@ class SamplerConfig:
 
     def _set_up(self, data: Data, kernels: tuple[Kernel, ...] | None = None) -> RunContext:
         settings = self.settings
-        model, data = prepare(self.model, data, self.dtype, self.device)
+        model, _ = prepare_again(self.model, data, self.dtype, self.device, as_new=True)
+        data = model.conform(data)
         given, series = kernels or settings.kernels, model.series(data)
         kernels = given or default_kernels(
             model.spec,
