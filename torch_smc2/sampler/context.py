@@ -65,6 +65,12 @@ class RunContext:
         return all(tuner.exact for tuner in self.tuners)
 
     @property
+    def pools(self) -> bool:
+        """Whether the last stage of `run` goes on into a long run of moves, which is pooled."""
+        chosen = self.settings.kernels is None and self.adaptation.rule == "measured"
+        return chosen and self.model.parameters.dimension > 0
+
+    @property
     def tunes_reweighting(self) -> bool:
         """Whether the reweighting filter is the library's to choose and size. If not, the first kernel sets it."""
         return self.settings.kernels is None or self.tuners[0].exact

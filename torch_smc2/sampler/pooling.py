@@ -37,12 +37,16 @@ class PoolingPlan(NamedTuple):
     spacing: int
 
 
+def pooling_share(fit_cost: float) -> float:
+    """Give the cost of the pooled run as a share of the fit before it."""
+    return min(max(math.sqrt(_LONG_FIT / fit_cost), _LEAST_SHARE), 1.0)
+
+
 def plan_pooling(
     fit_cost: float, move_cost: float, sjd_per_move: float, moves_left: int, population_bytes: int
 ) -> PoolingPlan | None:
     """Plan a run whose cost is in proportion to the fit's; `None` if that would buy too few moves."""
-    budget = fit_cost * min(max(math.sqrt(_LONG_FIT / fit_cost), _LEAST_SHARE), 1.0)
-    moves = min(budget / move_cost, _MAX_TRAVEL / sjd_per_move, moves_left)
+    moves = min(pooling_share(fit_cost) * fit_cost / move_cost, _MAX_TRAVEL / sjd_per_move, moves_left)
     looks = min(moves, moves * sjd_per_move / _LEAST_SPACING)
     if looks < 2:
         return None

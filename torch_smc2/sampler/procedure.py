@@ -15,6 +15,7 @@ from torch_smc2.sampler.reporting import make_posterior, with_evidence
 from torch_smc2.sampler.schedule import advance
 from torch_smc2.sampler.state import State
 from torch_smc2.sampler.targets.prior import draw_from_prior
+from torch_smc2.sampler.time_to_go import TimeToGo
 
 
 class Procedure(Protocol):
@@ -31,6 +32,10 @@ class Procedure(Protocol):
 
     def advance(self, state: Any, context: Any, end_with_move: bool) -> Iterator[Any]:
         """Yield each state on the way to the end of the data."""
+
+    def time_to_go(self, context: Any, is_run: bool) -> TimeToGo | None:
+        """Make what predicts the length of a call, if anything can."""
+        return None
 
     def after_collapse(self, state: Any, context: Any) -> Snapshot:
         """The fit to keep when the next observation cannot be explained."""
@@ -62,6 +67,9 @@ class SeriesProcedure(Procedure):
     def resume(self, config: SamplerConfig, snapshot: Snapshot, data: Any) -> Snapshot | None:
         fitted, reads_time = snapshot.context.data, snapshot.context.model.spec.reads_time
         return snapshot if isinstance(data, Data) and is_same_data(fitted, data, reads_time) else None
+
+    def time_to_go(self, context: RunContext, is_run: bool) -> TimeToGo:
+        return TimeToGo(context.engine, context.tuners, is_run, is_run and context.pools)
 
     def after_collapse(self, state: State, context: RunContext) -> Snapshot:
         """The call ends, and the rows that wait are dropped."""

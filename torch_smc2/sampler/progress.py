@@ -6,8 +6,11 @@ import time
 from contextlib import suppress
 from typing import Any
 
+from tqdm import tqdm
+
 from torch_smc2.kernels import Kernel
 from torch_smc2.sampler.state import State
+from torch_smc2.sampler.time_to_go import TimeToGo
 
 _LOG_INTERVAL = 10.0
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| [{elapsed}{postfix}]"
@@ -23,18 +26,22 @@ class Progress:
         self._place, self._share = "", 0.0
         self._ess = self._move = ""
         self._began = self._last_line = 0.0
+        self._time_to_go: TimeToGo | None = None
 
-    def open(self, length: int) -> None:
-        if sys.stderr is None or getattr(sys.stderr, "closed", False):
+    def open(self, length: int, time_to_go: TimeToGo | None = None, shown: bool = True) -> None:
+        """Begin a call. `time_to_go` follows it even if nothing is `shown`, so that it can report a long fit."""
+        self._began = self._last_line = time.monotonic()
+        self._time_to_go = time_to_go
+        if not shown or sys.stderr is None or getattr(sys.stderr, "closed", False):
             return
         self._open, self._length, self._ess, self._move = True, length, "", ""
-        self._began = self._last_line = time.monotonic()
         if "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)():
-            from tqdm.auto import tqdm  # warns when imported in a notebook that has no widgets
+            from tqdm import auto  # warns when imported in a notebook that has no widgets
 
-            self._bar = tqdm(total=1.0, bar_format=_FORMAT, miniters=0, dynamic_ncols=True, desc="SMC²")
+            self._bar = auto.tqdm(total=1.0, bar_format=_FORMAT, miniters=0, dynamic_ncols=True, desc="SMC²")
 
     def close(self) -> None:
+        self._time_to_go = None
         if self._open:
             self._show(force=True)
         if self._bar is not None:
@@ -42,6 +49,8 @@ class Progress:
         self._bar, self._open = None, False
 
     def reached(self, state: State) -> None:
+        if self._time_to_go is not None:
+            self._time_to_go.note(state, time.monotonic() - self._began)
         if state.filtered is None and state.num_observations == self._length:
             self._place, self._share = f"temperature {state.temperature:.3g}", state.temperature
         else:
@@ -62,7 +71,10 @@ class Progress:
     def _show(self, force: bool = False) -> None:
         if not self._open:
             return
-        details, now = ", ".join(filter(None, (self._ess, self._move))), time.monotonic()
+        now = time.monotonic()
+        left = self._time_to_go and self._time_to_go.left(now - self._began)
+        to_go = f"about {tqdm.format_interval(left)} to go" if left else ""
+        details = ", ".join(filter(None, (to_go, self._ess, self._move)))
         if self._bar is not None:
             self._bar.set_description_str(f"SMC² {self._place}", refresh=False)
             self._bar.set_postfix_str(details, refresh=False)

@@ -50,7 +50,7 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
     else:
         outcome = move_by_measure(move_step, state.best_kernel, last)
     state = choose_reweighting(state, context, move_step.population, move_step.cost, size_key.child(3))
-    if last and adaptation.rule == "measured" and context.settings.kernels is None and position.numel():
+    if last and context.pools:
         move_and_pool(move_step, outcome.best, state)
 
     kernels = range(len(context.kernels))

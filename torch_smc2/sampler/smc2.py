@@ -97,7 +97,7 @@ class SMC2:
         settings = check_settings(kernels, num_parameter_particles, schedule, adaptation, self._ranks.size)
         self._config = SamplerConfig(model, settings, engine, *placement, check_seed(seed), self._ranks)
         self._callback = callback
-        self._shows_progress = bool(progress) and self._ranks.rank == 0
+        self._shows_progress = bool(progress)
         self._checkpoint = None if checkpoint is None else Path(checkpoint).expanduser().absolute()
         self._snapshot: Snapshot | None = None
         self._posterior: tuple[State, Posterior] | None = None
@@ -205,7 +205,7 @@ class SMC2:
             self._config.check_ranks_agree(context, state)
         self._commit(Snapshot(state, context))
         steps = _procedure(context.data).advance(state, context, end_with_move=is_run)
-        with self._reporting(state, context):
+        with self._reporting(state, context, is_run):
             while (following := self._step(steps, state, context)) is not None:
                 stage_ended, state = len(following.history) > len(state.history), following
                 if stage_ended:
@@ -242,9 +242,10 @@ class SMC2:
         return posterior
 
     @contextmanager
-    def _reporting(self, state: State, context: RunContext) -> Iterator[None]:
-        if self._shows_progress:
-            context.progress.open(len(context.data))
+    def _reporting(self, state: State, context: RunContext, is_run: bool) -> Iterator[None]:
+        if self._ranks.rank == 0:
+            time_to_go = _procedure(context.data).time_to_go(context, is_run)
+            context.progress.open(len(context.data), time_to_go, self._shows_progress)
             context.progress.reached(state)
         try:
             yield
