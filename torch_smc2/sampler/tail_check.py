@@ -20,7 +20,7 @@ _NOISE_PROBES, _MASS_PROBES = 4, 16
 _NOISY = 4.0
 _TAILS_MEASURED = 2
 _ENLARGEMENT, _LARGEST_SIZE = 16, 32_768
-_MISSING_MASS = 0.04
+_MISSING_MASS = 0.03
 
 
 def check_tails(target: Target, name: str, size: int, position: Tensor, ranks: Ranks, key: Key) -> None:
@@ -44,7 +44,8 @@ def check_tails(target: Target, name: str, size: int, position: Tensor, ranks: R
     for tail in sorted(range(len(steps)), key=lambda tail: -noise[tail])[:_TAILS_MEASURED]:
         if noise[tail] < _NOISY:
             return
-        probes = torch.stack([_edge(position, steps[tail], _MASS_PROBES) + far * steps[tail] for far in range(3)])
+        edge = _edge(position, steps[tail], _MASS_PROBES)
+        probes = torch.stack([edge + distance * steps[tail] for distance in (0, 0, 1, 2)])
         log_target = _log_target(target, name, larger, probes, ranks, key.child(1 + tail))
         if _missing_mass(position, steps[tail], log_target) > _MISSING_MASS:
             if ranks.rank == 0:
@@ -72,7 +73,9 @@ def _missing_mass(position: Tensor, step: Tensor, log_target: Tensor) -> float:
     outer, middle, inner = torch.quantile(along, 1 - along.new_tensor([_EDGE[0], sum(_EDGE) / 2, _EDGE[1]])).tolist()
     # Copies of one particle can make the edge look far denser than any smooth density is.
     density = min((_EDGE[1] - _EDGE[0]) / max(outer - inner, 1e-9), 0.5)
-    ratios = (log_target[1:] - log_target[0]).nan_to_num(-math.inf, -math.inf).exp()
+    # Dividing by a noisy estimate inflates a ratio. The two at the edge say by how much, if their noise is log-normal.
+    at_edge = log_target[:2].mean(0) + 0.75 * log_target[:2].var(0).mean()
+    ratios = (log_target[2:] - at_edge).nan_to_num(-math.inf, -math.inf).exp()
     # One lucky filter is no evidence.
     beyond = density * float(ratios.sort().values[:, :-1].mean(1).sum())
     return beyond - float((along > middle + 0.5).double().mean())
