@@ -11,6 +11,7 @@ from torch_smc2.model.environment import unvalidated
 
 POINTS = np.array([-30, -1, 0, 0.3, 1, 2.5, 7, 40])
 PAIR = torch.tensor([1.0, 3.0])
+CUTS = np.array([-np.inf, 1, 3, np.inf])
 CASES = [
     (dist.Normal(1.0, 2.0), stats.norm(1, 2).cdf),
     (dist.StudentT(3.0, 1.0, 2.0), stats.t(3, 1, 2).cdf),
@@ -21,6 +22,11 @@ CASES = [
     (dist.HalfNormal(2.0), stats.halfnorm(scale=2).cdf),
     (dist.Beta(2.0, 5.0), stats.beta(2, 5).cdf),
     (dist.Bernoulli(0.3), stats.bernoulli(0.3).cdf),
+    (dist.Categorical(PAIR), stats.bernoulli(0.75).cdf),
+    (
+        dist.OrderedLogistic(torch.tensor(0.5), PAIR),
+        lambda x: special.expit(CUTS[np.clip(x + 1, 0, 3).astype(int)] - 0.5),
+    ),
     (dist.Poisson(2.0), stats.poisson(2).cdf),
     (dist.Poisson(0.0), lambda x: x >= 0),
     (dist.Binomial(7, 0.3), stats.binom(7, 0.3).cdf),

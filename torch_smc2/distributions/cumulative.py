@@ -130,6 +130,12 @@ def _bernoulli(d: td.Bernoulli, value: Tensor) -> Tensor:
     return torch.where(value >= 1, 1.0, Chance.of(d).q.double() * (value >= 0))
 
 
+@_CDFS.register(td.Categorical)
+def _categorical(d: td.Categorical, value: Tensor) -> Tensor:
+    labels = torch.arange(d.param_shape[-1], device=value.device)
+    return (log_weights(d).double().softmax(-1) * (labels <= value[..., None])).sum(-1)
+
+
 @_CDFS.register(td.Poisson)
 def _poisson(d: td.Poisson, value: Tensor) -> Tensor:
     return torch.special.gammaincc(_count(value) + 1, d.rate.double()) * (value >= 0)

@@ -76,6 +76,7 @@ def _draw_row(
     step = series.at(t)[1]._with(observed=torch.ones_like(series["observed"][None, :1]))
     previous = None if state is None else state[:, None]
     has_distributions = not bound.model.defines("sample_observation")
+    entries: dict[str, tuple[Tensor, Distribution | None]] = {}
     for transitions in (_TRANSITIONS, _COUNTED_TRANSITIONS):
         batch = (count, transitions)
         with attributing_errors_to("initial" if state is None else "transition"):
@@ -86,9 +87,11 @@ def _draw_row(
             families = bound.observations(x, step) if has_distributions else {}
         with unvalidated():
             known = {name: d for name, d in families.items() if marginal_cdf(d, draws[name][None][:0]) is not None}
+        # A distribution function is costly, and the first, smaller batch is enough for it.
+        entries |= {name: (draws[name], known.get(name)) for name in draws if name not in known or name not in entries}
         if known.keys() == draws.keys():
             break
-    return {name: (values, known.get(name)) for name, values in draws.items()}
+    return entries
 
 
 def _summarise(draws: Tensor, family: Distribution | None, observed: Tensor, levels: Tensor) -> Tensor:
