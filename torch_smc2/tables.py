@@ -1,7 +1,8 @@
 """A fit as pandas frames, with the data's own dates. `plots` draws the same things.
 
 A table of one fit has the columns `mean`, `std`, `lower`, `median` and `upper`, where `lower` and `upper` bound the
-central interval of probability `prob`. Tables over time are long: a row for each `name` at each `time`.
+central interval of probability `prob`. Tables over time are long: a row for each `name` at each `time`. Those of a
+panel begin with a column `unit`, and `units=` takes a list of the labels to show.
 
 Example:
     >>> from torch_smc2 import SMC2, tables
@@ -12,6 +13,7 @@ Example:
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +21,8 @@ import torch
 from torch import Tensor
 
 from torch_smc2.errors import DataError
-from torch_smc2.model.layout import element_labels
+from torch_smc2.model.series import Series
+from torch_smc2.panels.posterior import asks_for_units, for_units, parameter_labels
 from torch_smc2.results import quantities
 from torch_smc2.results.posterior import Posterior, check_posterior
 from torch_smc2.results.quantities import StateFunction, as_array
@@ -34,7 +37,10 @@ _COLUMNS = ("mean", "std", "lower", "median", "upper")
 
 
 def parameters(posterior: Posterior, prob: float = 0.9) -> "DataFrame":
-    """Summarise each parameter, derived ones too, in a row for each scalar. The index has names like `beta[3]`."""
+    """Summarise each parameter, derived ones too, in a row for each scalar.
+
+    The index has names like `beta[3]`, and like `level[north]` for the unit "north" of a panel.
+    """
     import pandas as pd
 
     check_posterior(posterior)
@@ -43,7 +49,7 @@ def parameters(posterior: Posterior, prob: float = 0.9) -> "DataFrame":
         label: row
         for name in mean
         for label, row in zip(
-            element_labels(name, mean[name].shape),
+            parameter_labels(posterior, name),
             as_array(torch.stack([mean[name], std[name], *quantiles[name]], -1)).reshape(-1, len(_COLUMNS)),
         )
     }
@@ -56,6 +62,7 @@ def states(
     filtered: bool = False,
     *,
     of: StateFunction | None = None,
+    units: Sequence[Any] | None = None,
     num_samples: int | None = None,
     seed: int | None = None,
 ) -> "DataFrame":
@@ -69,13 +76,16 @@ def states(
         prob: The probability of the interval.
         filtered: Whether the state at t is given only y[:t + 1], rather than all the data.
         of: A function from drawn states, `(S, T, *event)` or a dict of such, to a dict of what to show in their place.
+        units: Which units of a panel to show; by default all.
         num_samples: S, the number of draws.
         seed: Gives other draws.
 
     Raises:
         ValueError: If `filtered` is asked of a tempered fit, or `of` changes the leading shape.
     """
-    check_posterior(posterior)
+    if asks_for_units(posterior, units):
+        of_unit = partial(states, prob=prob, filtered=filtered, of=of, num_samples=num_samples, seed=seed)
+        return _by_unit(for_units(posterior, units, of_unit))
     levels = central_levels(prob)
     draws = (posterior._filtered_states if filtered else posterior.sample_states)(num_samples, seed=seed)
     summaries = _summarise(quantities.with_indicators(quantities.of_states(draws, of)), levels)
@@ -89,7 +99,13 @@ def states(
 
 
 def forecast(
-    posterior: Posterior, steps: int, prob: float = 0.9, *, of: StateFunction | None = None, **arguments: Any
+    posterior: Posterior,
+    steps: int,
+    prob: float = 0.9,
+    *,
+    of: StateFunction | None = None,
+    units: Sequence[Any] | None = None,
+    **arguments: Any,
 ) -> "DataFrame":
     """Summarise the next `steps` observations, and after them the states, at the times that follow the data's.
 
@@ -100,9 +116,11 @@ def forecast(
         steps: How far ahead.
         prob: The probability of the interval.
         of: What to show in place of the states, as in `states`.
+        units: Which units of a panel to show; by default all.
         **arguments: Those of `Posterior.forecast`: `covariates`, `times`, `parameters`, `num_samples` and `seed`.
     """
-    check_posterior(posterior)
+    if asks_for_units(posterior, units):
+        return _by_unit(for_units(posterior, units, partial(forecast, steps=steps, prob=prob, of=of), arguments))
     levels, ahead = central_levels(prob), posterior.forecast(steps, **arguments)
     shown = quantities.of_observations(posterior, ahead["y"])
     for name, draws in quantities.with_indicators(quantities.of_states(ahead["x"], of)).items():
@@ -112,7 +130,12 @@ def forecast(
 
 
 def predictions(
-    posterior: Posterior, prob: float = 0.9, *, num_samples: int | None = None, seed: int | None = None
+    posterior: Posterior,
+    prob: float = 0.9,
+    *,
+    units: Sequence[Any] | None = None,
+    num_samples: int | None = None,
+    seed: int | None = None,
 ) -> "DataFrame":
     """Summarise each observation as it was predicted from the earlier ones alone, to see whether the model fits.
 
@@ -123,6 +146,7 @@ def predictions(
     Args:
         posterior: A fit by data annealing. Of a tempered one, only the rows that `update` added are predicted.
         prob: The probability of the interval. With 0.98, `lower` is the 1% value at risk.
+        units: Which units of a panel to show; by default all. Each is predicted given all the data of the others.
         num_samples: The draws of parameters and state behind each row, 2,000 by default.
         seed: Gives other draws.
 
@@ -134,7 +158,10 @@ def predictions(
         ValueError: If all the rows were taken in by tempering.
         ModelError: If the model cannot draw observations.
     """
-    check_posterior(posterior)
+    if asks_for_units(posterior, units):
+        return _by_unit(
+            for_units(posterior, units, partial(predictions, prob=prob, num_samples=num_samples, seed=seed))
+        )
     ahead = posterior._predictions(central_levels(prob), num_samples, seed)
     columns = ahead.mean, ahead.std, *ahead.quantiles.unbind(-1), ahead.observed, ahead.pit
     summaries = dict(zip(quantities.observation_labels(posterior), as_array(torch.stack(columns, -1)).swapaxes(0, 1)))
@@ -203,9 +230,10 @@ def _binomial_test(successes: int, count: int, probability: float) -> float:
 
 
 def _difference(first: Posterior, second: Posterior) -> str | None:
-    """Say how the observations that two fits scored differ. Columns with the same names may come in any order."""
+    """Say how the observations that two fits scored differ. Named columns and units may come in any order."""
     series = [fit._model.series(fit._data) for fit in (first, second)]
-    ours, theirs = (part.raw_y[part.present] for part in series)
+    rows = [_scored_rows(part, series[0].units) for part in series]
+    ours, theirs = (part.raw_y[scored] for part, scored in zip(series, rows))
     names, other_names = map(quantities.observation_labels, (first, second))
     if set(names) == set(other_names):
         theirs = theirs[:, list(map(other_names.index, names))]
@@ -214,7 +242,16 @@ def _difference(first: Posterior, second: Posterior) -> str | None:
         return "they score {} x {} and {} x {} values, in rows by columns".format(*ours.shape, *theirs.shape) + why
     # The same data may have come once in float32.
     differs = ~np.isclose(ours, theirs, rtol=2**-23, atol=0.0, equal_nan=True).all(-1)
-    return f"they differ at {series[0].place(np.flatnonzero(series[0].present)[differs][0])}" if differs.any() else None
+    return f"they differ at {series[0].place(rows[0][differs][0])}" if differs.any() else None
+
+
+def _scored_rows(series: Series, order: Sequence[Any] | None) -> np.ndarray:
+    """List the rows that were scored, unit by unit in that `order` if the series has just those units."""
+    rows = np.flatnonzero(series.present)
+    if order is None or series.units is None or set(order) != set(series.units):
+        return rows
+    by_unit = dict(zip(series.units, np.split(rows, np.searchsorted(rows, series.offsets[1:-1]))))
+    return np.concatenate([rows[:0], *(by_unit[label] for label in order)])
 
 
 def _summarise(draws: Mapping[str, Tensor], levels: Sequence[float]) -> dict[str, np.ndarray]:
@@ -226,6 +263,14 @@ def _summarise(draws: Mapping[str, Tensor], levels: Sequence[float]) -> dict[str
             columns = array.mean(0), array.std(0), *np.quantile(array, levels, axis=0, method="inverted_cdf")
         summaries[name] = np.stack(columns, -1)
     return summaries
+
+
+def _by_unit(tables: Mapping[Any, "DataFrame"]) -> "DataFrame":
+    import pandas as pd
+
+    table = pd.concat(tables.values(), ignore_index=True)
+    table.insert(0, "unit", pd.Index(list(tables), tupleize_cols=False).repeat(list(map(len, tables.values()))))
+    return table
 
 
 def _long(times: Any, summaries: Mapping[str, np.ndarray], columns: Sequence[str] = _COLUMNS) -> "DataFrame":

@@ -7,18 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_smc2.checkpoint import panel_schema
 from torch_smc2.data.units import Label, for_each_unit, naming, plain_label
 from torch_smc2.errors import DataError
 from torch_smc2.kernels import Kernel
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.frozen import FrozenModel
+from torch_smc2.model.layout import element_labels
 from torch_smc2.model.parameters import Parameters
 from torch_smc2.model.series import parts_of
 from torch_smc2.panels import saving
 from torch_smc2.panels.arviz import to_arviz
 from torch_smc2.panels.fit import PanelFit
 from torch_smc2.panels.one_unit import unit_fit
-from torch_smc2.results.posterior import Posterior
+from torch_smc2.results.posterior import Posterior, check_posterior
 from torch_smc2.results.stage import Stage
 from torch_smc2.results.table import as_text, table_cells
 from torch_smc2.settings import central_levels
@@ -49,6 +51,8 @@ class PanelPosterior(Posterior):
         >>> posterior.mean["noise_sd"].shape, posterior.unit("south").forecast(2)["y"].shape
         (torch.Size([2]), torch.Size([100, 2]))
     """
+
+    _LIBRARY, _from_saved = panel_schema.POSTERIOR_LIBRARY, staticmethod(saving.from_saved)  # type: ignore[assignment]
 
     def __init__(
         self, fit: PanelFit, history: Sequence[Stage], kernels: Sequence[Kernel], filter_cost: int, engine: str
@@ -105,7 +109,7 @@ class PanelPosterior(Posterior):
 
         Covariates and times are laid out as for `Panel`, and a scenario's `PerUnit` values may have the axis of units.
         """
-        return self._for_units(lambda unit, **own: unit.forecast(steps, **own), self.units, arguments)
+        return for_units(self, None, lambda unit, **own: unit.forecast(steps, **own), arguments)
 
     def expected_log_joint(self, num_samples: int | None = None, *, seed: int | None = None) -> Tensor:
         fit, with_gradient = self._panel, torch.is_grad_enabled()
@@ -163,22 +167,59 @@ class PanelPosterior(Posterior):
         }
 
     def _by_label(self, compute: Callable[[Posterior], Any]) -> dict[Label, Any]:
-        return {label: compute(self.unit(label)) for label in self._places}
+        return for_units(self, None, compute)
 
-    def _for_units(
-        self, compute: Callable[..., Any], labels: Sequence[Any], arguments: Mapping[str, Any]
-    ) -> dict[Label, Any]:
-        """Call `compute` with each unit, and its part of the arguments of a forecast."""
-        units, results = {label: self.unit(label) for label in labels}, {}
-        given = {name: for_each_unit(list(units), arguments.get(name), name) for name in ("covariates", "times")}
-        scenario = arguments.get("parameters") or {}
-        with isolated():
-            values, _, has_rows = self._model.hierarchy.read(scenario, len(self._places), arguments.get("num_samples"))
-        for label, unit in units.items():
-            own = {name: entries.get(label) for name, entries in given.items()}
-            changed = {
-                name: value[slice(None) if has_rows else 0, self._places[label]] for name, value in values.items()
-            }
-            with naming(label):
-                results[label] = compute(unit, **{**arguments, **own, "parameters": {**scenario, **changed}})
-        return results
+
+def for_units(
+    posterior: Posterior,
+    labels: Sequence[Any] | None,
+    compute: Callable[..., Any],
+    arguments: Mapping[str, Any] | None = None,
+) -> dict[Label, Any]:
+    """Call `compute` with the posterior of each of the units `labels`, by default all.
+
+    Args:
+        arguments: Those of a forecast of the panel. `compute` then also gets the unit's part of them.
+    """
+    if not isinstance(posterior, PanelPosterior):
+        raise ValueError("units= chooses among the units of a Panel, but this is the posterior of one series.")
+    if labels is not None and (isinstance(labels, str) or not hasattr(labels, "__len__") or not len(labels)):
+        raise ValueError(f"units must be a list of labels, such as {posterior.units[:2]}, not {labels!r}.")
+    chosen = posterior.units if labels is None else [plain_label(label, "the unit asked for") for label in labels]
+    units, results = {label: posterior.unit(label) for label in chosen}, {}
+    own = {} if arguments is None else _split_arguments(posterior, list(units), arguments)
+    for label, unit in units.items():
+        with naming(label):
+            results[label] = compute(unit, **own.get(label, {}))
+    return results
+
+
+def asks_for_units(posterior: Posterior, labels: Sequence[Any] | None) -> bool:
+    """Check the posterior of a table or a figure, and say whether that is to be made by `for_units`."""
+    check_posterior(posterior)
+    return isinstance(posterior, PanelPosterior) or labels is not None
+
+
+def parameter_labels(posterior: Posterior, name: str) -> list[str]:
+    """Name each element of a parameter. A unit's label comes first, as in `level[north]` and `weight[north,0]`."""
+    shape = posterior._particles[name].shape[1:]
+    if not isinstance(posterior, PanelPosterior) or name not in posterior.per_unit:
+        return element_labels(name, shape)
+    endings = [element.replace("[", ",") or "]" for element in element_labels("", shape[1:])]
+    return [f"{name}[{label}{ending}" for label in posterior.units for ending in endings]
+
+
+def _split_arguments(posterior: PanelPosterior, labels: list[Label], arguments: Mapping[str, Any]) -> dict[Label, dict]:
+    given = {name: for_each_unit(labels, arguments.get(name), name) for name in ("covariates", "times")}
+    scenario, places = arguments.get("parameters") or {}, posterior._places
+    with isolated():
+        values, _, has_rows = posterior._model.hierarchy.read(scenario, len(places), arguments.get("num_samples"))
+    rows = slice(None) if has_rows else 0
+    return {
+        label: {
+            **arguments,
+            **{name: entries.get(label) for name, entries in given.items()},
+            "parameters": {**scenario, **{name: value[rows, places[label]] for name, value in values.items()}},
+        }
+        for label in labels
+    }

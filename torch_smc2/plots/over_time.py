@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_smc2.plots.style import COLOURS, DATA, LEVELS, OUTLIER, POSTERIOR, PRIOR, add_legend, new_figure, tidy
+from torch_smc2.plots.sheets import Sheet, draw_each
+from torch_smc2.plots.style import COLOURS, DATA, LEVELS, OUTLIER, POSTERIOR, PRIOR
 from torch_smc2.plots.time_axis import TimeAxis
 from torch_smc2.results import quantities
 from torch_smc2.results.posterior import Posterior, check_posterior
@@ -33,6 +34,7 @@ def states(
     show_data: bool | None = None,
     of: StateFunction | None = None,
     filtered: bool = False,
+    units: Sequence[Any] | None = None,
 ) -> "Figure":
     """Draw the state over time: its median with 50% and 90% bands, or the probability of each discrete value.
 
@@ -45,27 +47,29 @@ def states(
             or names. By default they are drawn where they lie close to it.
         of: A function from the state to a dict of what to show in its place, as in `tables.states`.
         filtered: Whether the state at t is given only y[:t + 1], rather than all the data.
+        units: The labels of the units of a panel to draw side by side; by default the first twelve.
     """
-    check_posterior(posterior)
-    shown = quantities.of_states(posterior._filtered_states() if filtered else posterior.sample_states(), of)
-    lags = _lags(posterior) if components is None and of is None else set()
-    chosen = _choose([name for name in shown if name not in lags], components)
-    observed = _pair_with_data(posterior, list(shown))
-    if show_data and observed.keys().isdisjoint(chosen):
-        raise ValueError(f"show_data needs one column of observations, or one for each of {list(shown)}.")
-    # Among many quantities, some lie near the data by chance.
-    limit = 1.0 if len(shown) == posterior._model.spec.observation.size else 0.1
-    axis = TimeAxis(posterior._data.index())
-    figure, panels = _time_panels(axis, len(chosen))
-    for name, (axes,) in zip(chosen, panels):
-        rows = slice(len(axis.past) - shown[name].shape[1], None)
-        median = _quantity(axes, name, axis.past[rows], shown[name])
-        if median is None or name not in observed:
-            continue
-        if _lies_close(observed[name][rows], median, limit) if show_data is None else show_data:
-            axes.plot(axis.past, observed[name], ".", color=DATA, markersize=3, label="observed")
-    add_legend(figure)
-    return figure
+
+    def draw(sheet: Sheet, posterior: Posterior) -> None:
+        shown = quantities.of_states(posterior._filtered_states() if filtered else posterior.sample_states(), of)
+        lags = _lags(posterior) if components is None and of is None else set()
+        chosen = _choose([name for name in shown if name not in lags], components)
+        observed = _pair_with_data(posterior, list(shown))
+        if show_data and observed.keys().isdisjoint(chosen):
+            raise ValueError(f"show_data needs one column of observations, or one for each of {list(shown)}.")
+        # Among many quantities, some lie near the data by chance.
+        limit = 1.0 if len(shown) == posterior._model.spec.observation.size else 0.1
+        axis = TimeAxis(posterior._data.index())
+        panels = sheet.next_cell(axis, len(chosen))
+        for name, (axes,) in zip(chosen, panels):
+            rows = slice(len(axis.past) - shown[name].shape[1], None)
+            median = _quantity(axes, name, axis.past[rows], shown[name])
+            if median is None or name not in observed:
+                continue
+            if _lies_close(observed[name][rows], median, limit) if show_data is None else show_data:
+                axes.plot(axis.past, observed[name], ".", color=DATA, markersize=3, label="observed")
+
+    return draw_each(posterior, units, draw)
 
 
 def forecast(
@@ -76,6 +80,7 @@ def forecast(
     components: Components = None,
     history: int | None = None,
     of: StateFunction | None = None,
+    units: Sequence[Any] | None = None,
     **arguments: Any,
 ) -> "Figure":
     """Draw the latest observations, and the median with 50% and 90% bands of those to come.
@@ -87,31 +92,35 @@ def forecast(
         components: Which columns of the observations to show, by name or place; by default the first eight.
         history: How many past rows to show; by default five times `steps`, and at least 50.
         of: A function from the state to a dict. Each entry gets a panel of its past and future.
+        units: Which units of a panel to draw, as in `states`.
         **arguments: Those of `Posterior.forecast`: `times`, `parameters`, `num_samples` and `seed`.
     """
+
+    def draw(sheet: Sheet, posterior: Posterior, **arguments: Any) -> None:
+        ahead = posterior.forecast(steps, **arguments)
+        shown = max(5 * steps, 50) if history is None else check_count("history", history, 0)
+        rows = slice(max(posterior.num_observations - shown, 0), None)
+        future, observed = quantities.of_observations(posterior, ahead["y"]), _observed(posterior)
+        chosen = _choose(list(future), components)
+        before = {} if of is None else quantities.of_states(posterior.sample_states(), of)
+        after = {} if of is None else quantities.of_states(ahead["x"], of)
+
+        to_come = posterior._future(steps, arguments["covariates"], arguments.get("times"))
+        axis = TimeAxis(posterior._data.index(), to_come.index())
+        panels = sheet.next_cell(axis, len(chosen) + len(after))
+        for name, (axes,) in zip(chosen, panels):
+            axes.plot(axis.past[rows], observed[name][rows], ".-", color=DATA, lw=0.6, markersize=3, label="observed")
+            _bands(axes, axis.future, as_array(future[name]))
+            axes.set_ylabel(name)
+        for name, (axes,) in zip(after, panels[len(chosen) :]):
+            paths = before[name][torch.arange(len(after[name])) % len(before[name]), rows]
+            _quantity(axes, name, np.concatenate([axis.past[rows], axis.future]), torch.cat([paths, after[name]], 1))
+            axes.axvline(axis.past[-1], color=PRIOR, linewidth=0.8, linestyle=":")
+
     check_posterior(posterior)
     if not arguments.get("parameters"):  # a scenario may come with its own number of draws
         arguments.setdefault("num_samples", max(len(posterior.weights), _FORECAST_DRAWS))
-    ahead = posterior.forecast(steps, covariates=covariates, **arguments)
-    history = max(5 * steps, 50) if history is None else check_count("history", history, 0)
-    rows = slice(max(posterior.num_observations - history, 0), None)
-    future, observed = quantities.of_observations(posterior, ahead["y"]), _observed(posterior)
-    chosen = _choose(list(future), components)
-    before = {} if of is None else quantities.of_states(posterior.sample_states(), of)
-    after = {} if of is None else quantities.of_states(ahead["x"], of)
-
-    axis = TimeAxis(posterior._data.index(), posterior._future(steps, covariates, arguments.get("times")).index())
-    figure, panels = _time_panels(axis, len(chosen) + len(after))
-    for name, (axes,) in zip(chosen, panels):
-        axes.plot(axis.past[rows], observed[name][rows], ".-", color=DATA, lw=0.6, markersize=3, label="observed")
-        _bands(axes, axis.future, as_array(future[name]))
-        axes.set_ylabel(name)
-    for name, (axes,) in zip(after, panels[len(chosen) :]):
-        paths = before[name][torch.arange(len(after[name])) % len(before[name]), rows]
-        _quantity(axes, name, np.concatenate([axis.past[rows], axis.future]), torch.cat([paths, after[name]], 1))
-        axes.axvline(axis.past[-1], color=PRIOR, linewidth=0.8, linestyle=":")
-    add_legend(figure)
-    return figure
+    return draw_each(posterior, units, draw, {**arguments, "covariates": covariates})
 
 
 def predictions(
@@ -119,36 +128,39 @@ def predictions(
     prob: float = 0.9,
     *,
     components: Components = None,
+    units: Sequence[Any] | None = None,
     num_samples: int | None = None,
     seed: int | None = None,
 ) -> "Figure":
     """Draw each observation against its prediction from the earlier ones, and a histogram of where they lay in them.
 
     The histogram is flat if the model fits. A U says that the predictions are too narrow, a hump that they are too
-    wide, and a slope that they are biased. `components` is as in `forecast`, and the rest as in `tables.predictions`.
+    wide, and a slope that they are biased. `components` and `units` are as in `forecast`, and the rest as in
+    `tables.predictions`.
     """
-    check_posterior(posterior)
-    levels, labels = central_levels(prob), quantities.observation_labels(posterior)
-    chosen, ahead = _choose(labels, components), posterior._predictions(levels, num_samples, seed)
-    axis = TimeAxis(posterior._data.index())
-    times = axis.past[ahead.start :]
-    figure, panels = _time_panels(axis, len(chosen), widths=(4, 1))
-    for name, (axes, side) in zip(chosen, panels):
-        observed, pit, bounds = (
-            as_array(part[:, labels.index(name)]) for part in (ahead.observed, ahead.pit, ahead.quantiles)
-        )
-        lower, median, upper = bounds.T
-        outside = (observed < lower) | (observed > upper)
-        axes.fill_between(times, lower, upper, color=POSTERIOR, alpha=0.25, linewidth=0, label=f"{100 * prob:g}%")
-        axes.plot(times, median, color=POSTERIOR, linewidth=1, label="median")
-        axes.plot(times[~outside], observed[~outside], ".", color=DATA, markersize=3, label="observed")
-        axes.plot(times[outside], observed[outside], ".", color=OUTLIER, markersize=5, label="outside")
-        axes.set_ylabel(name)
-        _limit_to(axes, np.concatenate([observed, np.median(bounds, 0)]))
-        _pit_histogram(side, pit[~np.isnan(pit)])
-    panels[-1][1].set_xlabel("quantile")
-    add_legend(figure)
-    return figure
+
+    def draw(sheet: Sheet, posterior: Posterior) -> None:
+        levels, labels = central_levels(prob), quantities.observation_labels(posterior)
+        chosen, ahead = _choose(labels, components), posterior._predictions(levels, num_samples, seed)
+        axis = TimeAxis(posterior._data.index())
+        times = axis.past[ahead.start :]
+        panels = sheet.next_cell(axis, len(chosen), widths=(4, 1))
+        for name, (axes, side) in zip(chosen, panels):
+            observed, pit, bounds = (
+                as_array(part[:, labels.index(name)]) for part in (ahead.observed, ahead.pit, ahead.quantiles)
+            )
+            lower, median, upper = bounds.T
+            outside = (observed < lower) | (observed > upper)
+            axes.fill_between(times, lower, upper, color=POSTERIOR, alpha=0.25, linewidth=0, label=f"{100 * prob:g}%")
+            axes.plot(times, median, color=POSTERIOR, linewidth=1, label="median")
+            axes.plot(times[~outside], observed[~outside], ".", color=DATA, markersize=3, label="observed")
+            axes.plot(times[outside], observed[outside], ".", color=OUTLIER, markersize=5, label="outside")
+            axes.set_ylabel(name)
+            _limit_to(axes, np.concatenate([observed, np.median(bounds, 0)]))
+            _pit_histogram(side, pit[~np.isnan(pit)])
+        panels[-1][1].set_xlabel("quantile")
+
+    return draw_each(posterior, units, draw, most_columns=2)
 
 
 def _choose(labels: list[str], components: Components) -> list[str]:
@@ -196,17 +208,6 @@ def _pair_with_data(posterior: Posterior, labels: list[str]) -> dict[str, np.nda
     if len(observed) == len(labels) and not spec.state.named and not spec.observation.named:
         return dict(zip(labels, observed.values()))
     return {label: observed[label] for label in labels if label in observed}
-
-
-def _time_panels(axis: TimeAxis, count: int, widths: Sequence[float] = (1,)) -> tuple["Figure", np.ndarray]:
-    """Make `count` rows of panels. The first of each row is over time."""
-    figure = new_figure(1.7 + 1.6 * count)
-    panels = figure.subplots(count, len(widths), sharex="col", squeeze=False, width_ratios=widths)
-    for axes in panels.flat:
-        tidy(axes).margins(x=0.01)
-    axis.label(panels[-1, 0])
-    figure.align_ylabels()
-    return figure, panels
 
 
 def _quantity(axes: Any, name: str, times: np.ndarray, draws: Tensor) -> np.ndarray | None:

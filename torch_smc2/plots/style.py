@@ -23,6 +23,11 @@ def tidy(axes: Any) -> Any:
     return axes
 
 
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a user's label as a formula."""
+    return text.replace("$", r"\$")
+
+
 def add_legend(figure: "Figure") -> None:
     """One legend above all the panels, where it hides nothing."""
     entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}

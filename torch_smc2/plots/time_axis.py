@@ -35,11 +35,11 @@ class TimeAxis:
         self._counts_rows = self._kind == "number" and np.array_equal(places, np.arange(len(places)))
         self.past, self.future = places[: len(ours)], places[len(ours) :]
 
-    def label(self, axes: Any) -> None:
+    def label(self, axes: Any, narrow: bool = False) -> None:
         """Give `axes` the ticks and the label of this axis."""
         if self._kind in ("datetime", "period"):
             dates = import_extra("matplotlib.dates", "plots")
-            locator = dates.AutoDateLocator(minticks=4, maxticks=9)
+            locator = dates.AutoDateLocator(minticks=2 if narrow else 4, maxticks=6 if narrow else 9)
             axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
         else:
             axes.set_xlabel(self._name or ("time step" if self._counts_rows else "time"))

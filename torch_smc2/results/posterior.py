@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_smc2.checkpoint import files, panel_schema
+from torch_smc2.checkpoint import files, posterior_schema
 from torch_smc2.chunks import Chunks
 from torch_smc2.data import Data
 from torch_smc2.engines.protocol import FilterPlan
@@ -55,6 +55,8 @@ class Posterior:
         engine: `"fused"` or `"tensor"`.
         filter: The name of the filter that the fit ended with.
     """
+
+    _LIBRARY, _from_saved = posterior_schema.LIBRARY, staticmethod(saving.from_saved)
 
     def __init__(
         self, fit: Fit, history: Sequence[Stage], kernels: Sequence[Kernel], filter_cost: int, engine: str, filter: str
@@ -382,10 +384,7 @@ def _unpickle(saved: Any, fitted: nn.Module, live: nn.Module, device: torch.devi
 
 
 def _restore(saved: Any, fitted: nn.Module, live: nn.Module, device: torch.device | None) -> Posterior:
-    if saved["library"] == panel_schema.POSTERIOR_LIBRARY:
-        from torch_smc2.panels import posterior as of_panels  # which builds on this module
-
-        panel, about = of_panels.saving.from_saved(saved, fitted, device)
-        return of_panels.PanelPosterior(replace(panel, live_model=live), **about)
-    fit, about = saving.from_saved(saved, fitted, device)
-    return Posterior(replace(fit, live_model=live), **about)
+    """Make a posterior of the class that saved it."""
+    kind = next(kind for kind in (Posterior, *Posterior.__subclasses__()) if saved["library"] == kind._LIBRARY)
+    fit, about = kind._from_saved(saved, fitted, device)
+    return kind(replace(fit, live_model=live), **about)
