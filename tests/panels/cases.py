@@ -17,10 +17,10 @@ SCALE_PRIOR = dist.LogNormal(-0.7, 0.4)
 class Sites(StateSpaceModel):
     """Each site has its own level, an autoregression around it, and the shared effect of a covariate."""
 
-    def __init__(self):
+    def __init__(self, width=1.0):
         super().__init__()
         self.centre = PyroSample(dist.Normal(0.0, 1.0))
-        self.level = PerUnit(lambda self: dist.Normal(self.centre, self.spread))
+        self.level = PerUnit(lambda self: dist.Normal(self.centre, width * self.spread))
         self.spread = PyroSample(SCALE_PRIOR)
         self.sd = PyroSample(SCALE_PRIOR)
         self.effect = PyroSample(dist.Normal(0.0, 1.0))

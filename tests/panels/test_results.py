@@ -116,7 +116,7 @@ def test_fits_are_compared_whatever_the_order_of_their_units(posterior):
 def test_printing_pools_the_units(posterior):
     (row,) = (line.split() for line in repr(posterior).splitlines() if line.startswith("level"))
     level = posterior.particles["level"]
-    assert list(map(float, row[3:5])) == pytest.approx([level.mean(), level.std()], abs=0.01)
+    assert list(map(float, row[3:5])) == pytest.approx([float(level.mean()), float(level.std())], abs=0.01)
     assert "5 units, 35 observations" in posterior._repr_html_()
 
 
@@ -145,10 +145,8 @@ def test_a_saved_posterior_gives_the_same_draws(posterior, vectors, tmp_path):
     assert torch.equal(again.unit("u1").log_predictive, posterior.unit("u1").log_predictive)
     assert tables.states(pickle.loads(pickle.dumps(vectors))).equals(tables.states(vectors))
 
-    other = Sites()
-    other.level = PerUnit(lambda self: dist.Normal(self.centre, 2 * self.spread))
     with pytest.raises(CheckpointError, match="prior"):
-        Posterior.load(tmp_path / "panel.pt", other)
+        Posterior.load(tmp_path / "panel.pt", Sites(width=2.0))
 
 
 def test_a_unit_is_saved_by_itself(posterior, tmp_path):

@@ -1,9 +1,9 @@
 """Filters, which are algorithms, and engines, which run them. Nothing above this package knows which engine it has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -96,6 +96,16 @@ class Density(NamedTuple):
 
     def total(self, temperature: float) -> Tensor:
         return self.prior + self.state + (temperature * self.observation if temperature else 0.0)
+
+
+Results = TypeVar("Results", Filtered, Density)
+
+
+def concatenate(parts: Sequence[Results]) -> Results:
+    """Join the results of several batches."""
+    if len(parts) == 1:
+        return parts[0]
+    return type(parts[0])(*(None if column[0] is None else torch.cat(column) for column in zip(*parts)))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_smc2.engines.protocol import Engine, Filtered, FilterPlan
-from torch_smc2.engines.tensor.chunking import concatenate
+from torch_smc2.engines.protocol import Engine, Filtered, FilterPlan, concatenate
 from torch_smc2.panels.conditional import Conditional, Given, draw_from_prior
 from torch_smc2.panels.units import constrain
 from torch_smc2.randomness import Key

@@ -91,7 +91,7 @@ class MarginalRound(Round):
     def cost(self, units: Units, count: int) -> float:
         own, shared = (_host(units, count) + units.cost(f.filter, count, f.sizes) for f in (self.own, self.shared))
         entries = own + shared if self.switches and self.shared_steps else 0.0
-        return own * self.moves_own + shared * self.shared_steps + entries
+        return _host(units, count) + own * self.moves_own + shared * self.shared_steps + entries
 
 
 class GibbsRound(Round):

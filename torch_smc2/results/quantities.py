@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_smc2.model.layout import Value, as_entries, element_labels
+from torch_smc2.model.series import parts_of
 
 if TYPE_CHECKING:
     from torch_smc2.results.posterior import Posterior
@@ -60,7 +61,7 @@ def of_states(states: Value, of: StateFunction | None) -> dict[str, Tensor]:
 
 def observation_labels(posterior: "Posterior") -> list[str]:
     """Name each element of an observation, by the data's own columns where it had any."""
-    labels, columns = posterior._model.spec.observation.labels("y"), posterior._data.y_columns
+    labels, columns = posterior._model.spec.observation.labels("y"), parts_of(posterior._data)[0].y_columns
     return list(map(str, columns)) if columns is not None and len(columns) == len(labels) else labels
 
 

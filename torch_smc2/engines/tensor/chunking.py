@@ -1,16 +1,13 @@
 """Cut a batch into chunks of bounded memory, and join their results."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_smc2.engines.protocol import Density, Filtered, FilterPlan, free_memory
+from torch_smc2.engines.protocol import Filtered, FilterPlan, concatenate, free_memory
 from torch_smc2.randomness import Key
-
-Results = TypeVar("Results", Filtered, Density)
 
 _CPU_CHUNK_BYTES = 2**29
 
@@ -36,9 +33,3 @@ def chunks(count: int, bytes_each: int, device: torch.device) -> Iterator[slice]
             budget //= 2
     size = max(1, budget // bytes_each)
     return (slice(start, start + size) for start in range(0, max(count, 1), size))
-
-
-def concatenate(parts: Sequence[Results]) -> Results:
-    if len(parts) == 1:
-        return parts[0]
-    return type(parts[0])(*(None if column[0] is None else torch.cat(column) for column in zip(*parts)))  # type: ignore[arg-type]

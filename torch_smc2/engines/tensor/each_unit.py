@@ -4,8 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torch_smc2.engines.protocol import Engine, Filter, Filtered, FilterPlan
-from torch_smc2.engines.tensor.chunking import concatenate
+from torch_smc2.engines.protocol import Engine, Filter, Filtered, FilterPlan, concatenate
 from torch_smc2.randomness import Key
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.costs import Costs
-from torch_smc2.engines.protocol import Density, Engine, Filter, LangevinPlan, Moved
+from torch_smc2.engines.protocol import Density, Engine, Filter, LangevinPlan, Moved, concatenate
 from torch_smc2.engines.tensor.bootstrap import BootstrapFilter
-from torch_smc2.engines.tensor.chunking import chunks, concatenate
+from torch_smc2.engines.tensor.chunking import chunks
 from torch_smc2.engines.tensor.each_unit import EachUnit
 from torch_smc2.engines.tensor.forward import ForwardFilter
 from torch_smc2.engines.tensor.guided import GuidedFilter
