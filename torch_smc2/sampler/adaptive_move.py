@@ -7,7 +7,7 @@ import torch
 
 from torch_smc2.sampler.mixing import MixingMonitor
 from torch_smc2.sampler.move_step import MoveStep
-from torch_smc2.sampler.pooling import plan_pooling
+from torch_smc2.sampler.pooling import plan_pooling, pooling_share
 from torch_smc2.sampler.state import State
 from torch_smc2.tuning.autocorrelation import JUMP_FLOOR, Autocorrelation, squared_jumps
 
@@ -23,6 +23,8 @@ _RETEST_AT_ONCE = 1.5
 _LONGEST_JUMP, _MARGINAL_SPREAD = 4.0, 2.0
 # What the host spends on a stage beside its moves, in units of what it spends on a move.
 _STAGE_OVERHEAD = 50
+# Before a pooled run, kernels within this factor of the best are tried for this travel, or this share of the run.
+_RIVAL_FACTOR, _LONG_TRIAL, _LONG_TRIAL_SHARE = 3.0, 2.0, 0.06
 
 
 @dataclass(frozen=True)
@@ -113,17 +115,38 @@ def move_by_measure(move_step: MoveStep, best_kernel: int, last: bool) -> Outcom
     return Outcome(monitor.scores, monitor.travel, monitor.fell_short(), stalled or move_step.moves_left > 0)
 
 
-def move_and_pool(move_step: MoveStep, kernel: int, state: State) -> None:
-    """Go on with the best kernel of the last stage for about as long as the fit has taken, and pool that run."""
+def move_and_pool(move_step: MoveStep, state: State) -> int:
+    """Go on after the last stage for about as long as the fit has taken, and pool that run. Returns its kernel."""
     context, members = move_step.context, vars(move_step.population).values()
     fit_cost = state.cost + move_step.cost + (len(state.history) + 1) * _STAGE_OVERHEAD * context.engine.move_cost
     row_bytes = sum(rows[0].numel() * rows.element_size() for rows in members if rows is not None)
-    costs, sjd_per_move = (fit_cost, move_step.move_cost(kernel)), move_step.tunings[kernel].sjd_per_move
+    move_step.refit()
+    kernel, sjd_per_move = _best_for_a_long_run(move_step, pooling_share(fit_cost) * fit_cost)
+    costs = fit_cost, move_step.move_cost(kernel)
     if plan := plan_pooling(*costs, sjd_per_move, move_step.moves_left, context.nominal_count * row_bytes):
-        move_step.refit()
         move_step.run(kernel, plan.spacing, plan.levels)
         move_step.learn()
-        move_step.switch_to(0)
+    move_step.switch_to(0)
+    return kernel
+
+
+def _best_for_a_long_run(move_step: MoveStep, budget: float) -> tuple[int, float]:
+    """Find a kernel and its travel for each move. Close rivals get a longer trial, as a few moves flatter Gibbs."""
+    rates = {kernel: max(move_step.tunings[kernel].sjd_per_move, JUMP_FLOOR) for kernel in move_step.kernels}
+
+    def score(kernel: int) -> float:
+        return rates[kernel] / move_step.move_cost(kernel)
+
+    rivals = [kernel for kernel in rates if _RIVAL_FACTOR * score(kernel) > max(map(score, rates))]
+    for kernel in rivals if len(rivals) > 1 else ():
+        affordable = _LONG_TRIAL_SHARE * budget / move_step.move_cost(kernel)
+        if moves := min(math.ceil(min(_LONG_TRIAL / rates[kernel], affordable)), move_step.moves_left // 8):
+            start = move_step.position
+            move_step.run(kernel, moves)
+            travel = Autocorrelation(move_step.moments, start).travel(start, move_step.position)
+            rates[kernel] = max(travel, JUMP_FLOOR) / moves
+    best = max(rivals, key=score)
+    return best, rates[best]
 
 
 def _is_due(monitor: MixingMonitor, kernel: int, cost_ahead: float) -> bool:

@@ -50,8 +50,7 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
     else:
         outcome = move_by_measure(move_step, state.best_kernel, last)
     state = choose_reweighting(state, context, move_step.population, move_step.cost, size_key.child(3))
-    if last and context.pools:
-        move_and_pool(move_step, outcome.best, state)
+    best = move_and_pool(move_step, state) if last and context.pools else outcome.best
 
     kernels = range(len(context.kernels))
     stage = Stage(
@@ -59,7 +58,7 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
         temperature=state.temperature,
         ess=ess,
         log_evidence=state.log_evidence,
-        best=outcome.best,
+        best=best,
         moves=tuple(move_step.moves),
         acceptance=tuple(map(move_step.acceptance, kernels)),
         scores=tuple(outcome.scores.get(kernel, math.nan) for kernel in kernels),
@@ -77,7 +76,7 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
         needs_move=False,
         covariance=move_step.moments.covariance,
         tunings=tuple(move_step.tunings),
-        best_kernel=outcome.best,
+        best_kernel=best,
         history=(*state.history, stage),
         filter_cost=state.filter_cost + context.total * move_step.filter_size * length,
         cost=state.cost + move_step.cost,
