@@ -16,6 +16,8 @@ MAX_UPDATES, MAX_ROUNDS = 20, 12
 BACKTRACK, MAX_BACKTRACKS = 0.25, 5
 # The log-density that a step towards the mean may lose for each row, and how much it may widen a site's spread.
 SLACK, MAX_WIDENING = 0.1, 1.5
+# It has failed if it stops with more than this left to gain, beside half for each row. The filter is then a bootstrap.
+MOST_LEFT = 10.0
 # At parameters that suit the data: the first path, a backward pass, and one round.
 USUAL_PASSES = 4
 

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 Parts = tuple[dict[str, Function], dict[str, int]]
 """Structs and constants of a program."""
 
-# Instructions that the header adds: for each normal draw, each particle, each row of the filter, and each row of a pass.
+# Instructions that the header adds: for a normal draw, a particle, a row of the filter, and a row of a pass.
 _NORMAL, _PARTICLE, _ROW, _PASS = 35, 40, 150, 150
 
 
@@ -77,6 +77,7 @@ def _step_parts(source: Source) -> Parts:
             "Recover": recovered or [],
         }
         sizes = {"Noise": len(form.noise), "Slopes": len(slopes), "Recovers": recovered is not None}
+        sizes["IsAffine"] = form.is_affine()
         return {name: _function(outputs, source) for name, outputs in structs.items()}, sizes
 
 

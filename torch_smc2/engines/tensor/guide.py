@@ -20,7 +20,7 @@ from torch_smc2.engines.tensor.smooth import Context, Draws, Expansion, SmoothMo
 
 
 class NoiseProposal(NamedTuple):
-    """The noise is `centre + shift + gain (x - anchor) + root z`, for a standard normal z. `root` is upper triangular."""
+    """The noise is `centre + shift + gain (x - anchor) + root z`, for standard normal z and an upper triangle."""
 
     anchor: Tensor
     centre: Tensor
@@ -143,9 +143,13 @@ class Guide:
     def _improve(self, rows: list[Row], start: Tensor) -> None:
         """Run Newton's method on some rows, from the state before them."""
         score = torch.full_like(start[:, :1], -math.inf)
-        active = score < 0
+        active, left = score < 0, score
         for index in range(guides.MAX_ROUNDS + 1):
             expected = self._pass_backward(rows, start, active)
+            # The first path has the mode of a single row already, and an affine draw is the same wherever expanded.
+            if len(rows) == len(rows[0].draws) == 1 and rows[0].draws[0].method.is_affine:
+                return
+            left = torch.where(active, expected, left)
             # The first path jumps from each prediction to its update, so it has no score and always needs a round.
             pending = active = active & (expected > guides.TOLERANCE) if index else active
             # Smoothed sites aim at the mean, whose density is below the mode's.
@@ -157,7 +161,12 @@ class Guide:
                 accepted = pending & (reached > score - slack)
                 score, pending = torch.where(accepted, reached, score), pending & ~accepted
             if not (active := active & ~pending).any():
-                return
+                break
+        failed = ~((score > -math.inf) & (left < guides.MOST_LEFT + len(rows) / 2))
+        for row in rows if failed.any() else ():
+            row.twist = _where(failed, Twist(*map(torch.zeros_like, row.twist)), row.twist)
+            for draw in row.draws:
+                draw.proposal = _where(failed, draw.proposal.without_guidance(), draw.proposal)
 
     def _pass_backward(self, rows: list[Row], start: Tensor, active: Tensor) -> Tensor:
         """Write the proposals and twists of the active filters. Returns what a full step is expected to gain."""

@@ -40,7 +40,7 @@ class Draws:
 
     def __init__(self, model: PreparedModel, method: str) -> None:
         with noise_form(Source.of(model.tracer, calls.DRAW[method])) as form:
-            self.size, recovered = len(form.noise), form.recovered_noise()
+            self.size, self.is_affine, recovered = len(form.noise), form.is_affine(), form.recovered_noise()
             self.move = Function(form.state, model, model.dtype)
             self.recover = None if recovered is None else Function(recovered, model, model.dtype)
             rows = [node for entry, row in zip(form.state, form.jacobian()) for node in (entry, *row)]
@@ -48,7 +48,7 @@ class Draws:
 
     def linearise(self, context: Context, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Give the next state, and its Jacobians in the last and in the noise. Vectors are columns, `(P, size, 1)`."""
-        rows = self.linear(context, noise.mT, x.mT).view(*x.shape[:2], -1)
+        rows = self.linear(context, noise.mT, x.mT)[:, 0].unflatten(1, (x.shape[1], 1 + x.shape[1] + self.size))
         return rows.split([1, x.shape[1], self.size], -1)  # type: ignore[return-value]
 
 

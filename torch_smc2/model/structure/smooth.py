@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from torch_smc2.graph.differentiation import gradient, smooth_arguments, varying_with
-from torch_smc2.graph.nodes import Node, constant, leaf, ordered, rebuild, rewrite, substitute
+from torch_smc2.graph.nodes import Node, constant, leaf, leaves, ordered, rebuild, rewrite, substitute
 from torch_smc2.graph.primitives import PRIMITIVES
 from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.model.signature import STATE_METHODS
@@ -47,6 +47,10 @@ class NoiseForm(NamedTuple):
         """Differentiate each entry of the state in the last state and then in the noise."""
         inputs = [*(leaf("previous", c) for c in range(len(self.state))), *self.noise]
         return [_sparse(gradient([(entry, constant(1))], inputs)) for entry in self.state]
+
+    def is_affine(self) -> bool:
+        """Say whether no derivative depends on the noise."""
+        return not leaves([entry for row in self.jacobian() for entry in row], "x")
 
     def recovered_noise(self) -> list[Node] | None:
         """Compute the noise that leads to a given state; `None` unless the two states are shown to determine it.

@@ -15,6 +15,8 @@ class Guide {
   static constexpr Scalar kTolerance = 1;
   static constexpr int kMostUpdates = 20, kMostBacktracks = 5;
   static constexpr Scalar kBacktrack = 0.25f, kMostWidening = 1.5f;
+  // An iteration has failed if it stops with more than this left to gain, beside half for each row.
+  static constexpr Scalar kMostLeft = 10;
 
   template <class Functions> struct Draw {
     NoiseProposal<Functions::kNoise> proposal;
@@ -42,6 +44,7 @@ class Guide {
 
   // Draws are numbered through all rows.
   SMC_FN Count first_draw(Count step) const { return Model::kHasSubsteps ? offsets[step] : step; }
+  SMC_FN bool has_one_draw(Count step) const { return first_draw(step + 1) - first_draw(step) == 1; }
   SMC_FN bool is_initial(Count draw) const { return arguments.start + draw == 0; }
   SMC_FN int substep(Count step, Count draw) const {
     return Model::kHasSubsteps ? int(draw - first_draw(step)) - (arguments.start + step == 0 && draw > 0) : 0;
@@ -53,8 +56,7 @@ class Guide {
 
   // Whether the states at a row and before it determine its noise, which a conditional filter must weigh.
   SMC_FN bool recovers(Count step) const {
-    bool has_inverse = is_initial(step) ? InitialFunctions::kRecovers : TransitionFunctions::kRecovers;
-    return has_inverse && first_draw(step + 1) - first_draw(step) == 1;
+    return has_one_draw(step) && (is_initial(step) ? InitialFunctions::kRecovers : TransitionFunctions::kRecovers);
   }
 
   SMC_FN void fit(const Real* values) {
@@ -156,7 +158,7 @@ class Guide {
     Real score = {};
     Mask open = splat_mask(true);
     functions.expand.at(row(step));
-    for (int tries = 0; tries < kMostUpdates && any(open); ++tries) {
+    for (int tries = 0; tries < kMostUpdates; ++tries) {
       Expansion expansion;
       expand(functions, trial, expansion);
       Reals<kState> next, change, next_force = {};
@@ -180,7 +182,7 @@ class Guide {
       copy_where<kState>(done & sound, x, next), copy_where<kSites>(better, rows[step].spreads, spreads);
       for (int i = 0; i < kState; ++i) copy_where<kState>(sound, covariance[i], posterior[i]);
       score = select(better, reached, score), open = open & invert(done);
-      if (Model::kIsGaussian) break;
+      if (!any(open)) return;
       SMC_EACH(c, kState) {
         trial[c] = select(better, next[c], fma(splat(kBacktrack), trial[c] - x[c], x[c]));
         trial_force[c] = select(better, next_force[c], fma(splat(kBacktrack), trial_force[c] - force[c], force[c]));
@@ -202,13 +204,17 @@ class Guide {
   // ---- Newton's method, on the rows from `begin` up to `stop`
 
   SMC_FN void improve(Functions& functions, Count begin, Count stop) {
+    // The first path has the mode of a single row already, and an affine draw is the same wherever it is expanded.
+    const bool is_final = stop - begin == 1 && is_affine(begin);
     Mask active = splat_mask(true);
-    Real score = splat(-kInfinity);
+    Real score = splat(-kInfinity), left = {};
     for (int round = 0; any(active); ++round) {
       Real expected = pass_backward(functions, begin, stop, active);
+      if (is_final) return;
+      left = select(active, expected, left);
       // The first path jumps from each prediction to its update, so it has no score and always needs a round.
       if (round > 0) active = active & (expected > kTolerance);
-      if (round == arguments.rounds) return;
+      if (round == arguments.rounds) break;
       // Smoothed sites aim at the mean, whose density is below the mode's.
       Real slack = Model::kSmooths ? min(2 * expected, splat(Scalar(stop - begin) / 10)) : Real{};
       Mask pending = active;
@@ -220,6 +226,19 @@ class Guide {
       }
       active = active & invert(pending);
     }
+    Mask failed = invert((score > -kInfinity) & (left < kMostLeft + Scalar(stop - begin) / 2));
+    for (Count step = begin; step < stop && any(failed); ++step) fall_back(step, failed);
+  }
+
+  SMC_FN bool is_affine(Count step) const {
+    return has_one_draw(step) && (is_initial(step) ? InitialFunctions::kIsAffine : TransitionFunctions::kIsAffine);
+  }
+
+  // Makes a row that of a bootstrap filter.
+  SMC_FN void fall_back(Count step, Mask lanes) {
+    for (Count draw = first_draw(step); draw < first_draw(step + 1); ++draw)
+      is_initial(draw) ? first->proposal.reset_where(lanes) : later[draw].proposal.reset_where(lanes);
+    rows[step].twist.set_where(lanes, Quadratic{});
   }
 
   // Writes the proposals and twists of the active lanes. Returns what a full step is expected to gain.

@@ -92,6 +92,7 @@ template <int kNoise> struct NoiseProposal {
   struct Name##Functions {                                                                  \
     static constexpr int kNoise = Model::k##Name##Noise, kSlopes = Model::k##Name##Slopes;  \
     static constexpr bool kRecovers = Model::k##Name##Recovers;                             \
+    static constexpr bool kIsAffine = Model::k##Name##IsAffine;                             \
     using Draw = Model::Name##Draw;                                                         \
     using Linearise = Model::Name##Linearise;                                               \
     using Push = Model::Name##Push;                                                         \
