@@ -100,7 +100,8 @@ def test_a_whole_fit_is_right_and_reads_little():
         # Resampled particles are related, so they count for a quarter.
         assert abs(mean[name] - draws.mean()) < exact.Z_LIMIT * draws.std() * (4 / count + 1 / len(draws)) ** 0.5
     assert abs(posterior.log_evidence - log_evidence) < exact.Z_LIMIT * (posterior.log_evidence_se**2 + error**2) ** 0.5
-    assert {entry for entry, *_ in gpu.launches} == {"smc_filter", "smc_prior", "smc_path"}
+    launched = {entry.removeprefix("smc_") for entry, *_ in gpu.launches}
+    assert launched == {"filter", "prior", "path", "propose", "accept"}
 
     first, *later = posterior.history
     assert later

@@ -11,6 +11,7 @@ from torch_smc2.engines.fused.toolchain import find_toolchain
 
 STRUCTS = [kind for kind in vars(arguments).values() if isinstance(kind, type) and issubclass(kind, ctypes.Structure)]
 TYPES = {
+    ctypes.c_int: "std::is_same_v<T, int>",
     ctypes.c_int64: "std::is_same_v<T, long long>",
     ctypes.c_uint64: "std::is_same_v<T, unsigned long long>",
     ctypes.c_double: "std::is_same_v<T, double>",

@@ -282,7 +282,8 @@ def test_sub_steps_need_a_linear_part_that_is_free_of_the_rest():
 
 
 @pytest.mark.parametrize(
-    ("size", "refused"), [(MAX_PARTIAL_SIZE + 1, {"rao_blackwell"}), (MAX_SIZE + 1, {"rao_blackwell", "kalman"})]
+    ("size", "refused"),
+    [(MAX_PARTIAL_SIZE + 1, {"rao_blackwell"}), (MAX_SIZE + 1, {"rao_blackwell", "kalman", "guided"})],
 )
 def test_limits_are_given_as_reasons(size, refused):
     model = variant(

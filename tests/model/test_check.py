@@ -1,5 +1,6 @@
 """The check before a fit lets every sound model through, and names what is wrong with the others."""
 
+import logging
 import warnings
 
 import numpy as np
@@ -11,7 +12,7 @@ from pyro.nn import PyroSample
 from torch import nn
 
 from tests.model.oddities import LENGTH, ODD, Pair, Part, Walk, variant
-from torch_smc2 import SMC2, Adaptation, DataError, ModelError, ParticleGibbs, SMC2Warning, StateSpaceModel
+from torch_smc2 import PMMH, SMC2, Adaptation, DataError, ModelError, ParticleGibbs, SMC2Warning, StateSpaceModel
 from torch_smc2.data import read_data
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.prepared import prepare
@@ -212,9 +213,12 @@ def test_a_start_that_cannot_be_observed_may_be_a_gap():
 @pytest.mark.parametrize("name", ["noise_by_hand", "known_start", "companion_form", "deterministic"])
 def test_a_state_without_a_density_gets_pmmh_alone(name, caplog):
     model = ODD[name]()
+    # Heavy tails keep the model from the Kalman filter, which needs no density.
+    type(model).observation = lambda self, x, step: dist.StudentT(4.0, x, 1.0).to_event(int(isinstance(self, Pair)))
     y, settings = model.simulate(1, seed=0)["y"][0], {"engine": "tensor", "progress": False, "seed": 0}
-    posterior = SMC2(model, num_parameter_particles=50, **settings).update(y * NAN)
-    assert [type(kernel).__name__ for kernel in posterior.kernels] == ["PMMH"] * len(posterior.kernels)
+    with caplog.at_level(logging.INFO, "torch_smc2"):
+        posterior = SMC2(model, num_parameter_particles=50, **settings).update(y * NAN)
+    assert {type(kernel) for kernel in posterior.kernels} == {PMMH}
     assert "PMMH alone" in caplog.text
     with pytest.raises(ModelError, match="density"):
         SMC2(model, [ParticleGibbs()], **settings).run(y)

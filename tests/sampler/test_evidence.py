@@ -42,7 +42,7 @@ def test_a_misplaced_posterior_is_reported_and_its_evidence_is_still_right(monke
 
 
 def test_weights_too_uneven_to_trust_give_the_running_estimate(monkeypatch):
-    monkeypatch.setattr(evidence, "_SIZE_RANGE", (1, 1))
+    monkeypatch.setattr(evidence, "_LARGEST_SIZE", 1)
     posterior = sampler().run(torch.cat([Y, Y, Y]))
     assert math.isnan(posterior.log_evidence_se)
     assert posterior.log_evidence == posterior.history[-1].log_evidence

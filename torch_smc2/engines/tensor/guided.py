@@ -59,14 +59,15 @@ class _GuidedParticles(Particles):
         self.smooth, self.state, self.guide = smooth, model.spec.state, Guide(smooth, values, plan)
 
     def twist(self, x: Tensor, t: int) -> Tensor:
-        return self.guide.rows[t - self.plan.start].twist(x.reshape(*x.shape[:2], -1).mT.double())
+        return self.guide.rows[t - self.plan.start].twist(x.reshape(*x.shape[:2], self.state.size).mT.double())
 
     def advance(self, previous: Tensor | None, log_weights: Tensor, t: int) -> tuple[Tensor, Tensor]:
         batch, plan, row = log_weights.shape, self.plan, self.guide.rows[t - self.plan.start]
-        x = log_weights.new_zeros(*batch, self.state.size) if previous is None else previous.reshape(*batch, -1)
+        size = self.state.size
+        x = log_weights.new_zeros(*batch, size) if previous is None else previous.reshape(*batch, size)
         reference = None
         if plan.reference is not None and t < plan.reference_stop:
-            reference = plan.reference[:, t - plan.start].reshape(len(x), 1, -1).to(x.dtype)
+            reference = plan.reference[:, t - plan.start].reshape(len(x), 1, size).to(x.dtype)
         for draw in row.draws:
             # Where the reference's noise is not known, the proposal is the model's own, and all ratios are 1.
             x, log_ratio = _propose(draw, x, reference if self.smooth.recovers(t) else None)
