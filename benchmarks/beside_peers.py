@@ -26,6 +26,7 @@ INSTALLS = {
     "smcx": [["smcx==2.1.0", "jax==0.10.2"]],
     "particles": [["particles==0.4", "numpy<2"]],
     "pypomp": [["pypomp==1.1.0", "jax==0.10.2"]],
+    "numpyro": [["numpyro==0.22.0", "jax==0.10.2", "pandas"]],
     "dynamax": [["dynamax==1.0.3", "jax==0.10.2"]],
 }
 FILTER_OPTIONS = {"pydpf": [], "smcx": [], "particles": ["--n-theta", "100"]}

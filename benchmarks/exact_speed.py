@@ -12,58 +12,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyro.distributions as dist
 import statsmodels.api as sm
 import torch
-from pyro.nn import PyroSample
 
 from benchmarks.beside_peers import HERE, ONE_THREAD, install
 from benchmarks.reporting import print_table
+from benchmarks.series import co2_table, inflation_table
+from benchmarks.series_models import Drifting, Seasonal
 from torch_smc2 import SMC2, StateSpaceModel, log_likelihood
 
 BATCH = 1000
-
-
-class Seasonal(StateSpaceModel):
-    """A local linear trend and a monthly season: 13 states."""
-
-    def __init__(self):
-        super().__init__()
-        self.sd = PyroSample(dist.HalfNormal(torch.tensor([0.5, 0.05, 0.2])).to_event(1))
-        self.noise_sd = PyroSample(dist.HalfNormal(0.5))
-
-    def initial(self, step):
-        season = dist.Normal(0.0, 5.0).expand([11]).to_event(1)
-        return {"level": dist.Normal(340.0, 10.0), "slope": dist.Normal(0.0, 1.0), "season": season}
-
-    def transition(self, x, step):
-        new = step.sample(dist.Normal(-x["season"].sum(-1), self.sd[..., 2]))
-        return {
-            "level": dist.Normal(x["level"] + x["slope"], self.sd[..., 0]),
-            "slope": dist.Normal(x["slope"], self.sd[..., 1]),
-            "season": torch.cat([new[..., None], x["season"][..., :-1]], -1),
-        }
-
-    def observation(self, x, step):
-        return dist.Normal(x["level"] + x["season"][..., 0], self.noise_sd)
-
-
-class Drifting(StateSpaceModel):
-    """A regression whose four coefficients drift."""
-
-    def __init__(self):
-        super().__init__()
-        self.sd = PyroSample(dist.HalfNormal(0.3).expand([4]).to_event(1))
-        self.noise_sd = PyroSample(dist.HalfNormal(3.0))
-
-    def initial(self, step):
-        return dist.Normal(0.0, 5.0).expand([4]).to_event(1)
-
-    def transition(self, x, step):
-        return dist.Normal(x, self.sd).to_event(1)
-
-    def observation(self, x, step):
-        return dist.Normal((x * step.covariates).sum(-1), self.noise_sd)
 
 
 class DriftingPeer(sm.tsa.statespace.MLEModel):
@@ -95,15 +53,14 @@ class Case(NamedTuple):
 
 
 def co2() -> Case:
-    y = sm.datasets.co2.load_pandas().data["co2"].resample("MS").mean()["1980":"1999"].to_numpy()
+    y = co2_table()["y"].to_numpy()
     peer = sm.tsa.UnobservedComponents(y, "local linear trend", seasonal=12)
     return Case(Seasonal(), {"y": y}, peer, np.array([340.0, *[0] * 12]), np.array([10.0, 1, *[5] * 11]))
 
 
 def inflation() -> Case:
-    table = sm.datasets.macrodata.load_pandas().data
-    y, lagged = table["infl"].to_numpy()[2:], table[["infl", "unemp", "tbilrate"]].to_numpy()[1:-1]
-    regressors = sm.add_constant((lagged - lagged.mean(0)) / lagged.std(0))
+    table = inflation_table()
+    y, regressors = table.pop("y").to_numpy(), table.to_numpy()
     return Case(
         Drifting(), {"y": y, "covariates": regressors}, DriftingPeer(y, regressors), np.zeros(4), np.full(4, 5.0)
     )
