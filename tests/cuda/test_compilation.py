@@ -8,8 +8,9 @@ import torch
 
 from tests.cuda.cases import NAMES, case
 from tests.engines.factories import build
+from tests.linear.models import Dense, Everything, Factors, Integrated, Linear, Switching, Ticking
 from torch_smc2.engines.choice import why_not_filter
-from torch_smc2.engines.fused import FusedEngine, arguments
+from torch_smc2.engines.fused import FusedEngine, arguments, kalman
 from torch_smc2.engines.fused.cuda import compilation
 from torch_smc2.engines.fused.cuda.compilation import compile_source, fetch_image, grid_unit, target_for
 from torch_smc2.engines.fused.cuda.module import ENTRIES, TEAMS
@@ -43,19 +44,35 @@ def test_every_model_compiles(name, target, dtype):
     spec = engine.model.spec
     writers = [kind.writer for name, kind in engine.filters.items() if why_not_filter(name, spec) is None]
     writers += [prior_program, *[path_program, noncentred_program] * spec.can(Capability.DRAW_DENSITY)]
+    print(f"\n{name} {target} {dtype} | {compile_all(engine, writers, target)}")
+
+
+@slow
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("kind", [Everything, Integrated, Factors, Dense, Switching, Ticking], ids=lambda k: k.__name__)
+def test_every_form_of_a_linear_filter_compiles(kind, dtype):
+    """Unrolled and not, with arrays on the stack and in scratch, and with the gradient and the smoother."""
+    model = kind()
+    engine = build(FusedEngine, model, dtype=dtype, device=torch.device("cpu"), **model.data)
+    writers = kalman.WRITERS.values() if isinstance(model, Linear) else [engine.filters["rao_blackwell"].writer]
+    print(f"\n{kind.__name__} {dtype} | {compile_all(engine, writers, 'sm_90')}")
+
+
+def compile_all(engine, writers, target):
+    """Compile each program for each size of team, and say what the kernels take."""
     # Where there is a driver, NVRTC keeps a cache of its own, and a hit would print nothing.
     flags, report = ["--ptxas-options=-v", *["--no-cache"] * (compilation.nvrtc_version() >= (12, 9))], []
     for program in map(engine.launcher.program, writers):
         algorithm, source = program.header, program.source
         for team in TEAMS[algorithm]:
-            image, log = compile_source(grid_unit(source, algorithm, dtype, team), target, *flags)
+            image, log = compile_source(grid_unit(source, algorithm, engine.model.dtype, team), target, *flags)
             assert image.startswith(ELF)
             assert "warning" not in log
             usage = {entry: numbers for entry, *numbers in USAGE.findall(log)}
             assert set(usage) == set(ENTRIES[algorithm])
             stack, spilled, registers = next(iter(usage.values()))
             report.append(f"{algorithm[:-2]}/{team}: {registers} registers, {spilled} B spilled, {stack} B stack")
-    print(f"\n{name} {target} {dtype} | {' | '.join(report)}")
+    return " | ".join(report)
 
 
 def test_the_structs_are_laid_out_alike():

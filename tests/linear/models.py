@@ -127,6 +127,13 @@ class Factors(Linear):
         return move, (sd * self.loadings.double(), 0, keep * columns)
 
 
+class Dense(Factors):
+    """So many states that the arrays lie in scratch."""
+
+    def __init__(self):
+        super().__init__(45, 2)
+
+
 class Mixture:
     """The posterior of a partly linear model, by summing over `paths` of its rest with their prior `log_weights`.
 
