@@ -69,6 +69,11 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_examples_are_headed_so_that_the_reference_shows_them_as_code():
+    """Under `Example:`, in the singular, each `>>>` becomes three nested quotations."""
+    assert [path.name for path in (ROOT / "torch_smc2").rglob("*.py") if "Example:\n" in path.read_text()] == []
+
+
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"^::: (.*)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE))
     modules = torch_smc2, models, plots, tables

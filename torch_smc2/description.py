@@ -59,7 +59,7 @@ def describe(model: StateSpaceModel, y: Any, covariates: Any = None, *, times: A
         ModelError: If the model fails its check.
         DataError: If the data do not suit it.
 
-    Example:
+    Examples:
         >>> from torch_smc2.models import LocalLevel
         >>> "kalman" in describe(LocalLevel(), [0.3, 0.1, 0.8]).filters
         True

@@ -85,7 +85,7 @@ def particle_filter(
         ModelError: If the model fails its check, or does not allow that filter.
         DataError: If the data do not suit it.
 
-    Example:
+    Examples:
         >>> from torch_smc2.models import LocalLevel
         >>> values = {"level_sd": torch.tensor([0.5, 1.0]), "noise_sd": torch.tensor([1.0, 1.0])}
         >>> particle_filter(LocalLevel(), [0.3, 0.1, 0.8], values, 100, engine="tensor", seed=0).log_likelihood.shape
@@ -160,7 +160,7 @@ def log_likelihood(
         ModelError: If the model fails its check, does not allow that filter, or has no gradient.
         DataError: If the data do not suit it.
 
-    Example:
+    Examples:
         >>> from torch_smc2.models import LocalLevel
         >>> sd = torch.tensor(2.0, requires_grad=True)
         >>> log_likelihood(LocalLevel(), [0.3, 0.1, 0.8], {"level_sd": sd, "noise_sd": 1.0}, engine="tensor").backward()

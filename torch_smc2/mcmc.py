@@ -51,7 +51,7 @@ class ParticleMCMC(MCMCKernel):
         ModelError: If `model` is not a `StateSpaceModel`.
         ValueError: For a bad setting.
 
-    Example:
+    Examples:
         >>> from pyro.infer import MCMC
         >>> from torch_smc2 import PMMH
         >>> from torch_smc2.models import LocalLevel

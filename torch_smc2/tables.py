@@ -4,7 +4,7 @@ A table of one fit has the columns `mean`, `std`, `lower`, `median` and `upper`,
 central interval of probability `prob`. Tables over time are long: a row for each `name` at each `time`. Those of a
 panel begin with a column `unit`, and `units=` takes a list of the labels to show.
 
-Example:
+Examples:
     >>> from torch_smc2 import SMC2, tables
     >>> from torch_smc2.models import LocalLevel
     >>> smc = SMC2(LocalLevel(), num_parameter_particles=100, engine="tensor", seed=0, progress=False)

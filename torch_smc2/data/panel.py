@@ -34,7 +34,7 @@ class Panel:
         DataError: If there is no unit, or one of them has no label, no rows, rows of another shape than the rest,
             times that do not rise, or covariates that are absent or of another length. The message names the unit.
 
-    Example:
+    Examples:
         >>> panel = Panel({"north": [3.0, 4.0, 2.0], "south": [1.0]})
         >>> panel.units, len(panel)
         (['north', 'south'], 2)
@@ -64,7 +64,7 @@ class Panel:
             DataError: If a column is absent, a label or time is missing, a unit has a time twice, or a value cannot
                 be used. The message names the unit or the row.
 
-        Example:
+        Examples:
             >>> import pandas as pd
             >>> sales = pd.DataFrame({"shop": ["b", "a", "b"], "week": [2, 1, 1], "sold": [7, 3, 5]})
             >>> Panel.from_frame(sales, unit="shop", time="week", y="sold").units

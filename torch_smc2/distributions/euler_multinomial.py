@@ -32,7 +32,7 @@ class EulerMultinomial(TorchDistribution):
         dt: The length of the step, a number or `(...)`. The batch dimensions of the three broadcast.
         validate_args: Whether invalid arguments raise a `ValueError`. Otherwise they give NaN.
 
-    Example:
+    Examples:
         >>> infectious = torch.tensor([1000.0, 10.0])
         >>> exits = EulerMultinomial(infectious, rates=[0.3, 0.1], dt=2.0)
         >>> exits.mean.round()

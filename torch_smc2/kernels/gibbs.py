@@ -46,7 +46,7 @@ class ParticleGibbs(Kernel):
     Raises:
         ValueError: For a bad setting.
 
-    Example:
+    Examples:
         >>> ParticleGibbs(20, blocks=[("mean", "keep"), ("sd",)]).blocks
         [['mean', 'keep'], ['sd']]
     """

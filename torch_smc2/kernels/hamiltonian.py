@@ -35,7 +35,7 @@ class Hamiltonian(Kernel):
     Raises:
         ValueError: For a bad setting.
 
-    Example:
+    Examples:
         >>> from torch_smc2 import SMC2
         >>> from torch_smc2.models import LocalLevel
         >>> smc = SMC2(LocalLevel(), [Hamiltonian()], num_parameter_particles=50, engine="tensor", progress=False)

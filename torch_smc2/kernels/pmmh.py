@@ -38,7 +38,7 @@ class PMMH(Kernel):
     Raises:
         ValueError: For a bad setting.
 
-    Example:
+    Examples:
         >>> PMMH(200, parameter_proposal="random_walk").filter
         'bootstrap'
     """

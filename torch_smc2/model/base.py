@@ -59,7 +59,7 @@ class StateSpaceModel(PyroModule):
         lead_time: How long before the first row the state is as `initial` says.
         condition_on_first: Whether the first row goes unscored, and only gives the second its `step.previous_y`.
 
-    Example:
+    Examples:
         >>> import pyro.distributions as dist
         >>> class Trend(StateSpaceModel):
         ...     def __init__(self):

@@ -15,11 +15,10 @@ class PerUnit(PyroSample):
     The methods read it like any other parameter, and see the value of one unit. Given the shared parameters, the
     units' values are independent. In arguments and results it has an axis of units, `(P, units, *event)`.
 
-    Args:
-        prior: A distribution, or a function of the module that gives one. The function may read shared parameters and
-            other `PerUnit` ones. It also works as a decorator.
+    Its `prior` is a distribution, or a function of the module that gives one. The function may read shared parameters
+    and other `PerUnit` ones. It also works as a decorator.
 
-    Example:
+    Examples:
         >>> import pyro.distributions as dist
         >>> from torch_smc2.models import LocalLevel
         >>> model = LocalLevel()

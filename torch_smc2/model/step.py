@@ -42,7 +42,7 @@ class Step:
     Like the state and the parameters, each tensor carries leading batch dimensions, so index from the right.
     `step["rain"]` is the covariate of that name. The library makes steps; make one yourself only to try a method.
 
-    Example:
+    Examples:
         >>> step = Step(torch.tensor(3), torch.tensor([0.5, 2.0]), torch.tensor(1.2))
         >>> int(step.t), step.covariates.tolist(), float(step.dt)
         (3, [0.5, 2.0], 1.0)

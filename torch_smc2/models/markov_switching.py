@@ -32,7 +32,7 @@ class MarkovSwitching(StateSpaceModel):
         scale: The rough size of the observations, which is the unit of the priors. By default it is a parameter too.
         **priors: Another prior, or a fixed value, for `moves`, `lowest`, `gaps`, or the other of `mean` and `sd`.
 
-    Example:
+    Examples:
         >>> bool((MarkovSwitching(3).simulate(5, num_samples=100, seed=0)["mean"].diff() > 0).all())
         True
     """

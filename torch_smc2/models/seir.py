@@ -31,7 +31,7 @@ class SEIR(StateSpaceModel):
         background: The mean number of false reports in a row. It lets a case follow the end of the epidemic.
         **priors: Another prior, or a fixed value, for `beta`, `sigma`, `gamma`, `reporting` or `dispersion`.
 
-    Example:
+    Examples:
         >>> SEIR(10_000, lead_time=7.0).simulate(4, times=[7, 14, 21, 28], seed=0)["x"]["infectious"].shape
         torch.Size([1, 4])
     """

@@ -24,7 +24,7 @@ class StochasticVolatility(StateSpaceModel):
         **priors: Another prior, or a fixed value, for `mu`, `phi`, `sigma` or `drift`, which is 0 unless given. One
             for `df`, such as `Gamma(2.0, 0.1)`, makes the returns Student's t with that scale.
 
-    Example:
+    Examples:
         >>> list(StochasticVolatility(df=dist.Gamma(2.0, 0.1)).simulate(5, seed=0))
         ['mu', 'phi', 'sigma', 'df', 'x', 'y']
     """

@@ -37,7 +37,7 @@ class Structural(StateSpaceModel):
         initial: The distribution of the first level, by default `Normal(0, 1000 * scale)`.
         **priors: Another prior, or a fixed value, for any parameter. A part whose `_sd` is fixed at 0 does not drift.
 
-    Example:
+    Examples:
         >>> list(Structural(trend=True, seasons=[7]).simulate(5, seed=0)["x"])
         ['level', 'slope', 'season_7']
     """

@@ -40,7 +40,7 @@ class PanelPosterior(Posterior):
         per_unit: The names of the parameters that have it.
         num_observations: The rows of all the units.
 
-    Example:
+    Examples:
         >>> import pyro.distributions as dist
         >>> from torch_smc2 import SMC2, Panel, PerUnit
         >>> from torch_smc2.models import LocalLevel

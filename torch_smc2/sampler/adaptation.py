@@ -27,7 +27,7 @@ class Adaptation:
     Raises:
         ValueError: For a bad setting.
 
-    Example:
+    Examples:
         >>> Adaptation(jump_target=4).jump_target, Adaptation.paper(max_moves=50).test_moves
         (4.0, 5)
     """

@@ -57,7 +57,7 @@ class SMC2:
         ModelError: If `model` is not a `StateSpaceModel`.
         ValueError: For a bad setting.
 
-    Example:
+    Examples:
         >>> from torch_smc2.models import LocalLevel
         >>> smc = SMC2(LocalLevel(), num_parameter_particles=100, engine="tensor", seed=0, progress=False)
         >>> smc.run([0.3, 0.1, 0.8]).num_observations, smc.update([1.1]).num_observations
