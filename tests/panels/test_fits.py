@@ -1,6 +1,8 @@
 """Fits of panels beside exact answers, with each kernel and filter, and with bugs planted in them."""
 
 import math
+from dataclasses import replace
+from functools import cache
 
 import pyro.distributions as dist
 import pytest
@@ -9,10 +11,15 @@ from pyro.nn import PyroSample
 
 from tests.exact import Z_LIMIT
 from tests.panels.cases import SimulatedSites, Sites, assert_exact, draw_sites, sampler
-from torch_smc2 import PMMH, Panel, ParticleGibbs, PerUnit, StateSpaceModel
+from torch_smc2 import PMMH, Panel, ParticleGibbs, PerUnit, SMC2Warning, StateSpaceModel
 from torch_smc2.panels.conditional import Conditional
-from torch_smc2.panels.forms import Form, Marginal
+from torch_smc2.panels.forms import Centred, Form, Marginal, Noncentred
+from torch_smc2.panels.procedure import PanelProcedure
+from torch_smc2.panels.units import Units
+from torch_smc2.panels.updates import Chains
+from torch_smc2.randomness import Key
 
+pytestmark = pytest.mark.filterwarnings("error::torch_smc2.SMC2Warning")
 slow = pytest.mark.slow
 Y, Z = draw_sites([9, 4, 12, 1, 9, 9, 20, 4])
 KERNELS = {
@@ -58,16 +65,53 @@ def test_many_short_units(kernels):
 def test_a_missing_jacobian_is_caught(monkeypatch):
     carry = Conditional.carry
     monkeypatch.setattr(Conditional, "carry", lambda *arguments: (carry(*arguments)[0], 0.0))
-    with pytest.raises(AssertionError, match="is off by"):
+    with pytest.warns(SMC2Warning, match="disagrees"), pytest.raises(AssertionError, match="is off by"):
         test_a_ragged_panel_with_gaps("default", "fused")
 
 
+@cache
+def fitted():
+    (smc := sampler(None, KERNELS["both"], num_parameter_particles=4000)).run(Panel(Y, Z))
+    return smc
+
+
+def marginal(chains):
+    return Marginal("bootstrap", (3,) * len(chains.held))
+
+
+UPDATES = {
+    "own marginal": lambda chains: chains.move_own(marginal(chains)),
+    "own centred": lambda chains: chains.move_own(Centred()),
+    "own noncentred": lambda chains: chains.move_own(Noncentred()),
+    "shared marginal": lambda chains: chains.move_shared(marginal(chains), range(4), carries=True),
+    "shared centred": lambda chains: chains.move_shared(Centred(), chains.context.roles.read, carries=False),
+    "shared noncentred": lambda chains: chains.move_shared(Noncentred(), chains.context.roles.read, carries=False),
+    "hyperparameters": lambda chains: chains.move_hyperparameters(1),
+    "paths": lambda chains: chains.redraw_paths(3),
+}
+
+
 @slow
-@pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")
+@pytest.mark.parametrize("update", UPDATES)
+def test_each_update_leaves_the_posterior_alone(update):
+    """Its form is entered anew each time, so that a fault in the entry adds up."""
+    state, context, _ = fitted()._snapshot
+    chains = Chains(state, context, units := Units(context.engine, state.entered), Key(0))
+    chains.refit(context.total)
+    for _ in range(15):
+        UPDATES[update](chains)
+        chains.switch(None)
+    own, paths = chains.own[torch.tensor(units.members).argsort()], units.unstack(chains.held)
+    moved = replace(state, shared=chains.given.position, own=own, paths=tuple(map(paths.get, state.entered)))
+    assert_exact(PanelProcedure().posterior(fitted()._config, moved, context), Y, Z)
+
+
+@slow
 def test_an_unconditional_filter_is_caught(monkeypatch):
+    fitted()
     monkeypatch.setattr(Marginal, "enter", Form.enter)
     with pytest.raises(AssertionError, match="is off by"):
-        test_a_ragged_panel_with_gaps("few particles", "fused")
+        test_each_update_leaves_the_posterior_alone("own marginal")
 
 
 class Means(StateSpaceModel):

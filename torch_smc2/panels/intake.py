@@ -92,7 +92,8 @@ class _Intake:
             self.proposals |= {unit: fitted.take([index]) for index, unit in enumerate(old)}
         if new := [unit for unit in batch if not state.lengths[unit]]:
             offset, units = key.child(0).uniform(1, device=weights.device), Units(context.engine, new)
-            rows = systematic_ancestors(self.log_weights.softmax(0), pilot_size(self.hierarchy.own_dimension), offset)
+            size = pilot_size(self.hierarchy.shared.dimension, self.hierarchy.own_dimension)
+            rows = systematic_ancestors(self.log_weights.softmax(0), size, offset)
             few = given.take(self.roots[rows].to(given.position.device))
             fitted = fit_proposals(units, few, self.moments, self.tuning, key.child(1))
             self.proposals |= {unit: fitted.take([index]) for index, unit in enumerate(units.members)}

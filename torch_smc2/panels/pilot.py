@@ -1,10 +1,10 @@
 """Find out roughly where new units' own parameters lie, before they are taken in.
 
-This is adaptive importance sampling for all those units at once, each tempered as far as its weights need.
+This is adaptive importance sampling for all those units at once. Draws come in small groups that have the same shared
+parameters, and are weighed within their group. So the weights stay spread, also for a unit that is an outlier.
 """
 
 import torch
-from torch import Tensor
 
 from torch_smc2.panels.conditional import Conditional, Given, draw_from_prior
 from torch_smc2.panels.sizes import own_size
@@ -14,43 +14,44 @@ from torch_smc2.randomness import Key
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.weights import without_nan
 
-_ROUNDS, _KEPT_SHARE = 10, 0.2
-_POWERS = (*(2 ** (-step / 2) for step in range(31)), 0.0)
+_GROUP, _MOST_ROUNDS = 6, 16
+# Draws are wider than the fit, which would otherwise shrink before it has reached a distant unit.
+_WIDENING = 1.25
+# A fit has settled once a round shifts it by fewer standard deviations than this, and rescales it by less.
+_SETTLED_SHIFT, _SETTLED_FACTOR = 0.6, 1.5
 
 
-def pilot_size(own_dimension: int) -> int:
-    return max(192, 48 * own_dimension)
+def pilot_size(shared_dimension: int, own_dimension: int) -> int:
+    """How many draws of the shared parameters a pilot needs."""
+    return max(32, 4 * shared_dimension, 12 * own_dimension)
 
 
-def fit_proposals(units: Units, given: Given, shared: Moments, tuning: PanelTuning, key: Key) -> Conditional:
-    """Approximate each unit's own parameters given the shared ones, of which `given` has equally weighted draws."""
-    hierarchy, fitted = units.model.hierarchy, Conditional.prior(len(units), given, shared)
+def fit_proposals(units: Units, few: Given, shared: Moments, tuning: PanelTuning, key: Key) -> Conditional:
+    """Approximate each unit's own parameters given the shared ones, of which `few` has equally weighted draws."""
+    hierarchy, fitted = units.model.hierarchy, Conditional.prior(len(units), few, shared)
     if not hierarchy.own_dimension:
         return fitted
+    given = few.take(torch.arange(len(few.position), device=few.position.device).repeat_interleave(_GROUP))
     sizes = [own_size(units.model, tuning.filter, len(engine.series), tuning.noise_per_row) for engine in units.engines]
-    reached = given.log_prior.new_zeros(len(units))
-    for attempt, round_key in enumerate(key.split(_ROUNDS)):
-        draw_key, filter_key = round_key.split(2)
-        own = fitted.draw(given, draw_key) if attempt else draw_from_prior(hierarchy, given, len(units), draw_key)
+    for attempt, round_key in enumerate(key.split(_MOST_ROUNDS)):
+        (draw_key, filter_key), wide = round_key.split(2), fitted.widened(_WIDENING)
+        own = wide.draw(given, draw_key) if attempt else draw_from_prior(hierarchy, given, len(units), draw_key)
         values, log_prior = units.constrain(given, own)
-        log_ratio = log_prior - fitted.log_density(given, own) if attempt else log_prior.clamp(0, 0)
-        power, weights = _tempered(log_ratio, units.filter(tuning.filter, values, sizes, filter_key)[0])
+        log_ratio = log_prior - wide.log_density(given, own) if attempt else 0.0
+        log_weights = without_nan(log_ratio + units.filter(tuning.filter, values, sizes, filter_key)[0])
+        weights = log_weights.unflatten(1, (-1, _GROUP)).softmax(2).nan_to_num(0.0).flatten(1)
+        weights = weights / weights.sum(1, keepdim=True)
         effective = weights.square().sum(1).reciprocal()
-        improved = (power >= reached).logical_and(effective.isfinite()).nonzero()[:, 0]
+        alive = (effective > 1).nonzero()[:, 0]
         new = Conditional.fit(given, own, shared, weights, effective[:, None, None])
-        fitted = fitted.put(improved, new.take(improved))
-        # A unit also stops short of 1 where it says much about the shared parameters, and no proposal mends that.
-        if attempt and not (power > 1.5 * reached).logical_and(power < 1).any():
+        before, fitted = fitted, fitted.put(alive, new.take(alive))
+        if attempt and _has_settled(before, fitted, few):
             break
-        reached = torch.maximum(reached, power)
     return fitted.widened(1.05)
 
 
-def _tempered(log_ratio: Tensor, log_likelihood: Tensor) -> tuple[Tensor, Tensor]:
-    """Find each unit's highest power of the likelihood that keeps enough weight spread, and the weights under it."""
-    powers = log_ratio.new_tensor(_POWERS)
-    weights = without_nan(log_ratio + powers[:, None, None] * log_likelihood).float().softmax(-1).nan_to_num(0.0)
-    effective = weights.square().sum(-1).reciprocal().nan_to_num(0.0, 0.0)
-    enough = effective >= (0.5 * effective.amax(0)).clamp(max=_KEPT_SHARE * log_ratio.shape[1])
-    chosen = enough.byte().argmax(0)
-    return powers[chosen], weights[chosen, torch.arange(len(chosen), device=chosen.device)].double()
+def _has_settled(before: Conditional, after: Conditional, given: Given) -> bool:
+    (old_mean, old_scale), (mean, scale) = before.moments(given), after.moments(given)
+    shift = after.whiten((mean - old_mean) / scale).nanmedian(1).values.abs()
+    factor = (old_scale / scale).nanmedian(1).values * (before.root / after.root).diagonal(0, 1, 2)
+    return not bool(((shift > _SETTLED_SHIFT) | (factor > _SETTLED_FACTOR) | (factor < 1 / _SETTLED_FACTOR)).any())

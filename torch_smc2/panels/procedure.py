@@ -19,8 +19,9 @@ from torch_smc2.panels.evidence import estimate_evidence
 from torch_smc2.panels.fit import PanelFit
 from torch_smc2.panels.intake import take_in
 from torch_smc2.panels.posterior import PanelPosterior
+from torch_smc2.panels.progress import PanelProgress, PanelTimeToGo
 from torch_smc2.panels.proposals import StepTuning
-from torch_smc2.panels.setup import check_panel_memory, engine_filters, progress_for, set_up
+from torch_smc2.panels.setup import check_panel_memory, engine_filters, set_up
 from torch_smc2.panels.stage import resample_and_move
 from torch_smc2.panels.state import PanelContext, PanelState, PanelTuning
 from torch_smc2.panels.updates import OWN
@@ -75,11 +76,14 @@ class PanelProcedure(Procedure):
         while True:
             is_complete = state.num_observations == len(context.engine.series)
             if state.needs_move or (is_complete and end_with_move and state.unsettled):
-                yield (state := resample_and_move(state, context))
+                yield (state := resample_and_move(state, context, ends_run=is_complete and end_with_move))
             elif is_complete:
                 return
             else:
                 yield (state := take_in(state, context))
+
+    def time_to_go(self, context: PanelContext, is_run: bool) -> PanelTimeToGo:
+        return PanelTimeToGo(context.engine, is_run, is_run and context.pools)
 
     def after_collapse(self, state: PanelState, context: PanelContext) -> Snapshot:
         """The call stays unfinished, so that it can be repeated with the value corrected."""
@@ -194,7 +198,7 @@ def _with_data(
         call_start=sum(starts),
         call_lengths=tuple(starts),
     )
-    return _snapshot(state, replace(context, engine=engine, data=data, progress=progress_for(data)))
+    return _snapshot(state, replace(context, engine=engine, data=data, progress=PanelProgress(data)))
 
 
 def _agree(old: Data, new: Data, rows: int, reads_time: bool) -> bool:

@@ -1,59 +1,17 @@
 """What each kernel does to a panel in one round, and what that costs."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 from torch_smc2.engines.choice import EXACT_FILTERS
 from torch_smc2.kernels import ParticleGibbs
 from torch_smc2.model.prepared import PreparedModel
-from torch_smc2.model.spec import Capability
 from torch_smc2.panels.forms import Centred, Marginal, Noncentred
+from torch_smc2.panels.roles import Roles
 from torch_smc2.panels.sizes import Sizes
 from torch_smc2.panels.units import Units
 from torch_smc2.panels.updates import Chains
 
 _HYPERPARAMETER_STEPS = 2
-# In nominal nanoseconds: the host's work around an update, for each stack, and for each unit and particle.
-_UPDATE_COST, _STACK_COST, _ROW_COST = 1.5e6, 100e3, 60.0
-
-
-@dataclass(frozen=True)
-class Roles:
-    """Sorts the coordinates of the shared position by what reads them.
-
-    Attributes:
-        read: Those that the methods read.
-        hyper: Those that only priors read.
-        centred: Those read, but for any that the state's computed entries pin down.
-        read_values: The columns of the values that the methods read, a unit's own too.
-        own_is_computing: Whether computed entries pin down one of a unit's own parameters.
-    """
-
-    read: tuple[int, ...]
-    hyper: tuple[int, ...]
-    centred: tuple[int, ...]
-    read_values: tuple[int, ...]
-    own_is_computing: bool
-
-    @classmethod
-    def of(cls, model: PreparedModel) -> "Roles":
-        spec, hierarchy, sites = model.spec, model.hierarchy, model.parameters.sites
-        names = {name for reads in spec.reads.values() for name in reads if name in hierarchy.parents}
-        names |= {parent for name in names - sites.keys() for parent in hierarchy.parents[name]}
-        if not spec.can(Capability.BATCHED_TIME):  # it may read others at rows that were not tried
-            names = set(sites)
-        coordinates = hierarchy.shared.coordinates
-        return cls(
-            coordinates(names),
-            coordinates(sites.keys() - names),
-            coordinates(names - spec.computing_parameters),
-            tuple(index for name, site in sites.items() if name in names for index in site.value_indices),
-            not spec.computing_parameters.isdisjoint(hierarchy.own),
-        )
-
-    def move_hyperparameters(self, chains: Chains) -> None:
-        if self.hyper:
-            chains.move_hyperparameters(self.hyper, self.read_values, _HYPERPARAMETER_STEPS)
 
 
 class Round(ABC):
@@ -78,20 +36,20 @@ class MarginalRound(Round):
         self.moves_own = has_own or sizes.filter not in EXACT_FILTERS
         self.switches = self.own != self.shared
         # Where only priors read the shared parameters, they can do without filters that grow with the panel.
-        self.shared_steps = 0 if not self.every or (self.switches and not roles.read) else 3 if self.switches else 1
+        self.shared_steps = 0 if not self.every or (self.switches and not roles.read) else 3 if self.switches else 2
         self.size = max(sizes.shared if self.shared_steps else sizes.own)
 
     def apply(self, chains: Chains) -> None:
         if self.moves_own:
             chains.move_own(self.own)
-        self.roles.move_hyperparameters(chains)
+        chains.move_hyperparameters(_HYPERPARAMETER_STEPS)
         for _ in range(self.shared_steps):
             chains.move_shared(self.shared, self.every, carries=True)
 
     def cost(self, units: Units, count: int) -> float:
-        own, shared = (_host(units, count) + units.cost(f.filter, count, f.sizes) for f in (self.own, self.shared))
+        own, shared = (units.host_cost(count) + units.cost(f.filter, count, f.sizes) for f in (self.own, self.shared))
         entries = own + shared if self.switches and self.shared_steps else 0.0
-        return _host(units, count) + own * self.moves_own + shared * self.shared_steps + entries
+        return units.host_cost(count) + own * self.moves_own + shared * self.shared_steps + entries
 
 
 class GibbsRound(Round):
@@ -113,7 +71,7 @@ class GibbsRound(Round):
             chains.redraw_paths(self.size)
         else:
             chains.move_own(self.marginal)
-        roles.move_hyperparameters(chains)
+        chains.move_hyperparameters(_HYPERPARAMETER_STEPS)
         if self.moves_own and self.marginal is None and not roles.own_is_computing:
             chains.move_own(Centred())
         for _ in range(self.steps if roles.centred else 0):
@@ -134,9 +92,7 @@ class GibbsRound(Round):
         density = sum(e.costs.density(count * e.series.depth, len(e.series), dimension) for e in units.engines)
         passes = 1 + self.steps * bool(self.roles.read) + (self.moves_own and self.marginal is None)
         return (
-            paths + _host(units, count) + (passes + self.follows_noise * (passes + 1)) * (density + _host(units, count))
+            paths
+            + units.host_cost(count)
+            + (passes + self.follows_noise * (passes + 1)) * (density + units.host_cost(count))
         )
-
-
-def _host(units: Units, count: int) -> float:
-    return _UPDATE_COST + _STACK_COST * len(units.engines) + _ROW_COST * len(units) * count

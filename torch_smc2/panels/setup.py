@@ -13,9 +13,9 @@ from torch_smc2.model.prepared import PreparedModel, prepare
 from torch_smc2.model.series import parts_of
 from torch_smc2.model.spec import Capability
 from torch_smc2.panels.intake import MOST_STEPS
-from torch_smc2.panels.state import PanelContext, PanelState
+from torch_smc2.panels.progress import PanelProgress
+from torch_smc2.panels.state import PanelContext
 from torch_smc2.sampler.initialisation import SamplerConfig
-from torch_smc2.sampler.progress import Progress
 
 logger = logging.getLogger("torch_smc2")
 
@@ -23,14 +23,6 @@ logger = logging.getLogger("torch_smc2")
 _PATH_COPIES = 4
 # For each particle and unit, in bytes: for each parameter, again for each of the unit's own, and besides.
 _PARAMETER_BYTES, _OWN_BYTES, _UNIT_BYTES = 16, 128, 160
-
-
-class PanelProgress(Progress):
-    def reached(self, state: PanelState) -> None:  # type: ignore[override]
-        self._place, self._share = f"unit {len(state.entered)}/{len(state.lengths)}", state.num_observations / self.rows
-        self._show()
-
-    rows = 1
 
 
 def set_up(config: SamplerConfig, panel: Panel, kernels: Sequence[Kernel] | None = None) -> PanelContext:
@@ -57,13 +49,7 @@ def set_up(config: SamplerConfig, panel: Panel, kernels: Sequence[Kernel] | None
     if not given and has_gibbs and model.spec.can(Capability.LOC_SCALE) and engine.compile_noncentred():
         kernels = kernels[0], ParticleGibbs(noncentred_steps=NONCENTRED_STEPS)
     identity = ModelIdentity.of(config.model, model)
-    return PanelContext(settings, kernels, filters, engine, panel, identity, config.ranks, progress_for(panel))
-
-
-def progress_for(panel: Panel) -> Progress:
-    progress = PanelProgress()
-    progress.rows = sum(map(len, parts_of(panel)))
-    return progress
+    return PanelContext(settings, kernels, filters, engine, panel, identity, config.ranks, PanelProgress(panel))
 
 
 def engine_filters(filters: Sequence[str], kernels: Sequence[Kernel]) -> list[str]:

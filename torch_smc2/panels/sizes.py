@@ -4,6 +4,7 @@ A unit's own update feels the noise of that unit alone. An update of the shared 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -19,8 +20,7 @@ PROBED_PARTICLES = 16
 _REPEATS, _ATTEMPTS = 2, 3
 _OWN_VARIANCE, _SHARED_VARIANCE, _DEAD_VARIANCE = 0.7, 1.5, 12.0
 _MOST_PARTICLES, _HISTORY_BYTES = 16_384, 2**26
-# The shared parameters keep the units' own sizes if the variance stays below this, which spares a conditional filter.
-_TOLERATED_VARIANCE = 2.0
+_FACTORS = (1.0, 1.5, 2.25, 3.5, 5.0, 8.0)
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ def own_size(model: PreparedModel, filter: str, length: int, noise_per_row: floa
     return _clamp(model, filter, length, noise_per_row * length / _OWN_VARIANCE)
 
 
-def measure(units: Units, filter: str, values: Tensor, noise_per_row: float, key: Key) -> Sizes:
-    """Size `filter` by running it repeatedly at a few particles' `values`, starting from an earlier estimate."""
+def measure(units: Units, filter: str, values: Tensor, noise_per_row: float, count: int, key: Key) -> Sizes:
+    """Size `filter` for `count` particles by running it repeatedly at a few `values`, from an earlier estimate."""
     model, lengths = units.model, [len(engine.series) for engine in units.engines]
     depths = [engine.series.depth for engine in units.engines]
     own = [own_size(model, filter, length, noise_per_row) for length in lengths]
@@ -65,14 +65,28 @@ def measure(units: Units, filter: str, values: Tensor, noise_per_row: float, key
         if _total(own, lengths, depths) < 2 * _total(tried, lengths, depths):
             break
     noise_per_row = _total(noise, depths) / _total(lengths, depths)
-    if _total(noise, depths, [1 / size for size in own]) < _TOLERATED_VARIANCE:
+    if not _total(noise, depths):
         return Sizes(filter, tuple(own), tuple(own), noise_per_row)
     # The least work for a given total variance has sizes in proportion to the root of the noise per row.
     factor = _total([math.sqrt(each * length) for each, length in zip(noise, lengths)], depths) / _SHARED_VARIANCE
-    shared = [_clamp(model, filter, length, factor * math.sqrt(each / length)) for each, length in zip(noise, lengths)]
-    shared = list(map(max, shared, own))
-    is_near = _total(shared, lengths, depths) < 2 * _total(own, lengths, depths)
-    return Sizes(filter, tuple(shared if is_near else own), tuple(shared), noise_per_row)
+    least = [factor * math.sqrt(each / length) for each, length in zip(noise, lengths)]
+
+    def scaled(factor: float) -> tuple[int, ...]:
+        return tuple(max(_clamp(model, filter, rows, factor * n), size) for rows, n, size in zip(lengths, least, own))
+
+    def cost(sizes: Sequence[int]) -> float:
+        return units.host_cost(count) + units.cost(filter, count, sizes)
+
+    def cost_of_a_draw(sizes: Sequence[int]) -> float:
+        """The noise slows a chain by about this factor (Pitt, Silva, Giordani and Kohn 2012)."""
+        variance = _total(noise, depths, [1 / size for size in sizes])
+        return math.log(cost(sizes)) + variance / _SHARED_VARIANCE
+
+    # Where much of the cost is fixed, as that of a guide is, more state particles pay.
+    shared = min(map(scaled, _FACTORS), key=cost_of_a_draw)
+    # Sizes that are the same for both spare two conditional filters a round.
+    is_near = cost(shared) < 2.5 * cost(own)
+    return Sizes(filter, shared if is_near else tuple(own), shared, noise_per_row)
 
 
 def _clamp(model: PreparedModel, filter: str, length: int, size: float) -> int:
@@ -82,5 +96,5 @@ def _clamp(model: PreparedModel, filter: str, length: int, size: float) -> int:
     return max(min(math.ceil(size), most), 2 if filter == "guided" else 8)
 
 
-def _total(*columns: list) -> float:
+def _total(*columns: Sequence[float]) -> float:
     return float(torch.tensor(columns, dtype=torch.float64, device="cpu").prod(0).sum())

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from statistics import fmean
 
 import torch
@@ -12,13 +13,15 @@ from torch_smc2.panels import sizes as sizing
 from torch_smc2.panels.conditional import Given
 from torch_smc2.panels.forms import Marginal
 from torch_smc2.panels.mixing import Coordinates, Mixing, travel
-from torch_smc2.panels.rounds import GibbsRound, MarginalRound, Roles, Round
+from torch_smc2.panels.pooling import pool_chains
+from torch_smc2.panels.rounds import GibbsRound, MarginalRound, Round
 from torch_smc2.panels.sizes import Sizes
 from torch_smc2.panels.state import PanelContext, PanelState, resampled
 from torch_smc2.panels.units import Units
 from torch_smc2.panels.updates import Chains
 from torch_smc2.randomness import Key
 from torch_smc2.results.stage import Stage
+from torch_smc2.sampler.pooling import plan_pooling
 from torch_smc2.sampler.stage_warnings import warn_once
 from torch_smc2.weights import systematic_ancestors
 
@@ -29,10 +32,10 @@ _RETRY_GROWTH, _FAR_BEHIND = (2, 8), 3.0
 _COLLAPSED_DIVERSITY, _POOR_CORRELATION = 5.0, 0.7
 
 
-def resample_and_move(state: PanelState, context: PanelContext) -> PanelState:
+def resample_and_move(state: PanelState, context: PanelContext, ends_run: bool) -> PanelState:
     """Make one stage. With no shared parameter, the units that are settled already stay as they are."""
     ranks, total, adaptation = context.ranks, context.total, context.settings.adaptation
-    pick_key, size_key, move_key = state.key.split(3)
+    pick_key, size_key, move_key, pool_key = state.key.split(4)
     variance, has_shared = state.evidence_variance, state.shared.shape[1] > 0
     if has_shared:
         weights = ranks.read(state.log_weights, total).softmax(0)
@@ -66,19 +69,30 @@ def resample_and_move(state: PanelState, context: PanelContext) -> PanelState:
         moves[index], tried_at[index] = moves[index] + 1, state.num_observations
         context.progress.moved(context.kernels[index], fmean(acceptance[index] or [math.nan]))
 
+    best = _best(rates, costs)
+    if ends_run and context.pools:
+        chains.acceptance, moves_left = acceptance[best], adaptation.max_moves - mixing.rounds
+        # A round's cost is in proportion to the rows. Taking them in cost about one more round a stage.
+        before = sum((1 + sum(stage.moves)) * stage.num_observations for stage in state.history)
+        fit_cost = costs[best] * (before / state.num_observations + mixing.rounds)
+        size = sum(held.nbytes for held in (chains.own, *chains.held)) // len(state.shared) * -(-total // ranks.size)
+        if plan := plan_pooling(fit_cost, costs[best], rates[best], moves_left, size):
+            pool_chains(chains, partial(_repeat, chains, rounds, best, plan.spacing), plan.levels, ranks.own(pool_key))
+            moves[best] += plan.spacing * 2**plan.levels
+
     stage = Stage(
         num_observations=state.num_observations,
         temperature=1.0,
         ess=state.diversity,
         log_evidence=state.log_evidence,
-        best=_best(rates, costs),
+        best=best,
         moves=tuple(moves),
         acceptance=tuple(fmean(each) if each else math.nan for each in acceptance),
         scores=tuple(rate / cost if count else math.nan for rate, cost, count in zip(rates, costs, moves)),
         num_state_particles=tuple(each.size for each in rounds),
         travel=travel(mixing.correlation),
     )
-    paths, own = chains.paths(), state.own.clone()
+    paths, own = units.unstack(chains.stacked_paths()), state.own.clone()
     own[units.members] = chains.own
     learnt = {"filter": sizes.filter, "noise_per_row": sizes.noise_per_row, "steps": chains.steps}
     return state.succeeded_by(
@@ -96,6 +110,12 @@ def resample_and_move(state: PanelState, context: PanelContext) -> PanelState:
         filter_cost=state.filter_cost + round(float(context.summed(torch.tensor(units.filter_cost).double()))),
         warned=warn_once(_concerns(stage, mixing, state, context, is_last), state.warned, ranks),
     )
+
+
+def _repeat(chains: Chains, rounds: list[Round], index: int, count: int) -> None:
+    for _ in range(count):
+        rounds[index].apply(chains)
+        chains.context.progress.moved(chains.context.kernels[index], fmean(chains.acceptance or [math.nan]))
 
 
 def _survey(chains: Chains, effective: float) -> tuple[Given, Coordinates]:
@@ -117,15 +137,13 @@ def _choose_sizes(state: PanelState, chains: Chains, given: Given, key: Key) -> 
     rows = torch.linspace(0, context.total - 1, sizing.PROBED_PARTICLES, device=given.position.device).long()
     values = units.constrain(given.take(rows), context.everyones(chains.own)[:, rows])[0]
     names = context.filters if context.settings.kernels is None else (tuning.filter,)
-    measured = [sizing.measure(units, name, values, tuning.noise_per_row, key) for name in names]
-    return min(
-        measured,
-        key=lambda sizes: sum(units.cost(sizes.filter, context.total, each) for each in (sizes.own, sizes.shared)),
-    )
+    count = -(-context.total // context.ranks.size)
+    measured = [sizing.measure(units, name, values, tuning.noise_per_row, count, key) for name in names]
+    return min(measured, key=lambda sizes: sum(units.cost(sizes.filter, count, n) for n in (sizes.own, sizes.shared)))
 
 
 def _rounds(context: PanelContext, units: Units, sizes: Sizes) -> list[Round]:
-    model, roles, rounds = context.model, Roles.of(context.model), list[Round]()
+    model, roles, rounds = context.model, context.roles, list[Round]()
     is_default = context.settings.kernels is None
     for kernel in context.kernels:
         if isinstance(kernel, ParticleGibbs):

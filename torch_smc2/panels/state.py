@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch_smc2.engines.protocol import Engine
 from torch_smc2.kernels import Kernel
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.panels.proposals import StepTuning
+from torch_smc2.panels.roles import Roles
 from torch_smc2.randomness import Key
 from torch_smc2.results.stage import Stage
 from torch_smc2.sampler.context import Settings
@@ -82,6 +84,8 @@ class PanelState:
     call_lengths: tuple[int, ...] = ()
     evidence: tuple[float, float] | None = None
 
+    temperature: ClassVar[float] = 1.0
+
     @property
     def num_observations(self) -> int:
         return sum(self.lengths)
@@ -121,6 +125,16 @@ class PanelContext:
     def exact(self) -> bool:
         """Whether particles need no paths."""
         return all(name in EXACT_FILTERS for name in self.filters)
+
+    @cached_property
+    def roles(self) -> Roles:
+        return Roles.of(self.model)
+
+    @property
+    def pools(self) -> bool:
+        """Whether the last stage of `run` goes on into a long run of rounds, which is pooled."""
+        chosen = self.settings.kernels is None and self.settings.adaptation.rule == "measured"
+        return chosen and self.model.hierarchy.shared.dimension > 0
 
     @property
     def total(self) -> int:

@@ -19,6 +19,8 @@ Paths = list[Tensor]
 
 # Of a stack, which bounds what a launch allocates and keeps it near the cache.
 _MOST_ROWS = 2048
+# In nominal nanoseconds: the host's work around an update, for each stack, and for each unit and particle.
+_UPDATE_COST, _STACK_COST, _ROW_COST = 1.5e6, 100e3, 60.0
 
 
 class Units:
@@ -75,6 +77,10 @@ class Units:
             engine.filter(name).cost(count * engine.series.depth, FilterPlan(size, len(engine.series), **plan))
             for engine, size in zip(self.engines, sizes)
         )
+
+    def host_cost(self, count: int) -> float:
+        """The nominal time of an update, besides its filters or densities."""
+        return _UPDATE_COST + _STACK_COST * len(self.engines) + _ROW_COST * len(self) * count
 
     def over_paths(
         self, compute: Callable[[Engine, Tensor, Tensor], tuple[Tensor, Any]], given: Given, own: Tensor, held: Paths

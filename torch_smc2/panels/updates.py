@@ -3,7 +3,7 @@
 Given the shared parameters the units are independent, so each accepts or rejects its own proposal.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -86,7 +86,8 @@ class Chains:
         self.switch(form)
         name = f"{'carried' if carries else 'shared'} {type(form).__name__}"
         tuning = self.steps.get(name) or StepTuning.initial(1, len(coordinates))
-        proposal, given = self._propose_shared(coordinates, tuning)
+        proposal, position = self._propose_shared(coordinates, tuning)
+        given = Given.at(position, self.hierarchy)
         own, log_jacobian = self.conditional.carry(self.own, self.given, given) if carries else (self.own, 0.0)
         scores, held = form.score(self.units, given, own, self.held, self._next_key())
         log_ratio = (scores - self.scores).sum(0) + given.log_prior - self.given.log_prior + log_jacobian
@@ -94,32 +95,35 @@ class Chains:
         self.given = self.given.replace_where(accepted[0], given)
         self._take(accepted.expand_as(scores), own, scores, held)
 
-    def move_hyperparameters(self, coordinates: Sequence[int], read: Sequence[int], repeats: int) -> None:
+    def move_hyperparameters(self, repeats: int) -> None:
         """Propose shared parameters that only priors read, with all else fixed. That needs no pass over the data.
 
-        Args:
-            read: The columns of the values that the methods read. A proposal must leave them alone, which it does not
-                where it moves a bound of a prior.
+        A proposal is rejected if it changes a value that the methods read, as it may by moving a bound of a prior.
         """
+        if not (coordinates := self.context.roles.hyper):
+            return
         values, log_prior = self.units.constrain(self.given, self.own)
-        columns, first = list(read), log_prior
+        columns, first = list(self.context.roles.read_values), log_prior
         tuning = self.steps.get("hyperparameters") or StepTuning.initial(1, len(coordinates))
         for _ in range(repeats):
-            proposal, given = self._propose_shared(coordinates, tuning)
+            proposal, position = self._propose_shared(coordinates, tuning)
+            given = self.given._replace(
+                position=position, log_prior=self.hierarchy.shared.constrain(position)[1].double()
+            )
             new_values, new_prior = self.units.constrain(given, self.own)
             log_ratio = (new_prior - log_prior).sum(0) + given.log_prior - self.given.log_prior
             disturbs = (new_values[..., columns] != values[..., columns]).any(2).any(0)
             accepted, tuning = self._decide(log_ratio.masked_fill(disturbs, -torch.inf)[None], proposal, tuning, False)
             self.given = self.given.replace_where(accepted[0], given)
             log_prior = torch.where(accepted, new_prior, log_prior)
+        self.given = Given.at(self.given.position, self.hierarchy)
         self.steps["hyperparameters"], self.scores = tuning, self.scores + (log_prior - first)
 
-    def paths(self) -> Mapping[int, Tensor]:
-        """Each unit's, by its place in the panel."""
-        self.switch(None)
-        return self.units.unstack(self.held)
+    def stacked_paths(self) -> Paths:
+        """Give the paths, and stay in the present form."""
+        return list(self.held if self.form is None else self.form.leave(self.units, self.given, self.own, self.held))
 
-    def _propose_shared(self, coordinates: Sequence[int], tuning: StepTuning) -> tuple[Proposal, Given]:
+    def _propose_shared(self, coordinates: Sequence[int], tuning: StepTuning) -> tuple[Proposal, Tensor]:
         """Propose in the coordinates that whiten these given the others."""
         moments, position, columns = self.conditional.shared, self.given.position, list(coordinates)
         axes, factor = torch.linalg.qr(moments.whitener[:, columns])
@@ -129,7 +133,7 @@ class Chains:
         mean, whitener = moments.mean.to(position.device), (moments.whitener.T @ (axes * signs)).to(position.device)
         proposal, proposed = Proposal(((position - mean) @ whitener)[None], tuning, self._next_key()), position.clone()
         proposed[:, columns] = (position[:, columns] + proposal.step[0] @ root.T).to(position.dtype)
-        return proposal, Given.at(proposed, self.hierarchy)
+        return proposal, proposed
 
     def _decide(
         self, log_ratio: Tensor, proposal: Proposal, tuning: StepTuning, counts: bool = True

@@ -51,11 +51,7 @@ class Progress:
     def reached(self, state: State) -> None:
         if self._time_to_go is not None:
             self._time_to_go.note(state, time.monotonic() - self._began)
-        if state.filtered is None and state.num_observations == self._length:
-            self._place, self._share = f"temperature {state.temperature:.3g}", state.temperature
-        else:
-            self._place = f"observation {state.num_observations}/{self._length}"
-            self._share = state.num_observations / max(self._length, 1)
+        self._place, self._share = self._position(state)
         self._show()
 
     def begin_stage(self, state: State, ess: float) -> None:
@@ -67,6 +63,12 @@ class Progress:
         rate = "" if math.isnan(acceptance) else f", acceptance {acceptance:.2f}"
         self._move = f"{type(kernel).__name__} move {self._moves}{rate}"
         self._show()
+
+    def _position(self, state: State) -> tuple[str, float]:
+        """Say where the fit is, in words and as a share."""
+        if state.filtered is None and state.num_observations == self._length:
+            return f"temperature {state.temperature:.3g}", state.temperature
+        return f"observation {state.num_observations}/{self._length}", state.num_observations / max(self._length, 1)
 
     def _show(self, force: bool = False) -> None:
         if not self._open:

@@ -39,7 +39,7 @@ class TimeToGo:
         """Learn from a state that was reached after `elapsed` seconds, if it ends a stage."""
         if len(state.history) == self._stages:
             return
-        length, tempering = len(self._engine.series), state.filtered is None and state.temperature < 1
+        length, tempering = len(self._engine.series), state.temperature < 1 and state.filtered is None
         if len(state.history) < self._stages:  # tempering has started again
             self._marks.clear()
         self._stages = len(state.history)
@@ -63,12 +63,15 @@ class TimeToGo:
 
     def _annealing_ahead(self, state: State, length: int) -> float:
         """Stages grow rarer as 1 / t and cost as t, or as t² where the filters grow too. Their total follows suit."""
-        tuner, tuning = self._tuners[state.best_kernel], state.tunings[state.best_kernel]
-        power = 2 if tuner.automatic and tuning.num_state_particles > 2 * tuner.least_size else 1
+        power = self._cost_exponent(state)
         (t, now), before = self._marks[-1], self._marks[:-2]
         earlier, then = next((mark for mark in reversed(before) if mark[0] <= t / 2), before[0])
         ahead = (now - then) * (length**power - t**power) / max(t**power - earlier**power, 1)
         return ahead + self._ends_with_stage * _LAST_STAGE * (now - self._marks[-2][1]) * (length / t) ** power
+
+    def _cost_exponent(self, state: State) -> int:
+        tuner, tuning = self._tuners[state.best_kernel], state.tunings[state.best_kernel]
+        return 2 if tuner.automatic and tuning.num_state_particles > 2 * tuner.least_size else 1
 
     def _why(self, state: State) -> str:
         stage, engine = state.history[-1], self._engine
