@@ -15,7 +15,9 @@ from tests.engines.factories import build, fused
 from torch_smc2 import ModelError, StateSpaceModel, particle_filter
 from torch_smc2.distributions import log_density
 from torch_smc2.engines.fused.bootstrap import filter_program
+from torch_smc2.engines.protocol import FilterPlan
 from torch_smc2.model.environment import Placement
+from torch_smc2.randomness import Key
 
 Y = torch.tensor([0.3, -0.2, 0.5, 0.1])
 slow = pytest.mark.slow
@@ -77,6 +79,16 @@ def test_on_cuda_it_is_found_before_it_is_used(engine):
     with simulated_cuda(EmulatedGpu()), pytest.raises(ModelError, match="out of bounds for an axis") as error:
         particle_filter(Table(), Y, {"jump": [0.05, 2.0]}, 20, engine=engine, device="cuda", seed=0)
     assert error.value.__context__ is None
+
+
+def test_a_check_that_is_put_off_comes_at_the_end_of_the_block():
+    engine, ran = build(fused, Table(), Y), []
+    values = torch.tensor([[2.0]], device=engine.model.device)
+    with pytest.raises(ModelError, match="out of bounds"), engine.checking_at_the_end():
+        ran.append(engine.filter().run(values, FilterPlan(20, len(Y)), Key(0)))
+    assert ran
+    with pytest.raises(ModelError, match="out of bounds"):
+        engine.filter().run(values, FilterPlan(20, len(Y)), Key(0))
 
 
 def test_the_forward_algorithm_reports_it_too(engine_name):

@@ -1,12 +1,14 @@
 """Proposing and accepting, on every engine."""
 
+import math
+
 import pytest
 import torch
 
 from tests.exact import Z_LIMIT, worst_z
 from tests.models import Autoregression
 from torch_smc2.engines import metropolis
-from torch_smc2.engines.metropolis import Proposal, Proposed, Scored
+from torch_smc2.engines.metropolis import Proposal, Proposed, Scored, Trajectory
 from torch_smc2.randomness import Key
 from torch_smc2.tuning.mixture import fit_mixture
 
@@ -49,6 +51,38 @@ def test_independent_draws_follow_the_density_that_corrects_them(engine):
         assert worst_z(features[0] - features[1]) < Z_LIMIT
 
 
+def follow(engine, position, gradient_at, trajectory):
+    momentum = None
+    for step in range(trajectory.steps + 1):
+        last = step == trajectory.steps
+        proposed, momentum = engine.leapfrog(position, momentum, gradient_at(position), trajectory, last, Key(1))
+        position = proposed.position
+    return proposed
+
+
+def test_a_trajectory_keeps_its_energy_and_turns_a_gaussian_by_its_length(engine):
+    start = normal(0, 2000, 2)
+    position, precision, scale = (
+        tensor.to(engine.model.device, engine.model.dtype)
+        for tensor in (start @ WALK.T, (WALK @ WALK.T).inverse(), WALK / 20)
+    )
+    proposed = follow(engine, position, lambda point: -point @ precision, Trajectory(scale, 20, 0.0))
+    end = proposed.position.cpu().double() @ WALK.inverse().T
+    assert ((start.square() - end.square()).sum(-1) / 2 + proposed.log_correction.cpu()).abs().max() < 0.01
+    assert worst_z(start * end, math.cos(1)) < Z_LIMIT
+    assert worst_z(proposed.log_uniform, -1.0) < Z_LIMIT
+
+
+def test_a_gradient_that_is_not_finite_counts_as_zero(engine):
+    position = torch.zeros(3, 2, device=engine.model.device, dtype=engine.model.dtype)
+    broken, trajectory = (
+        position.new_tensor([[math.nan], [math.inf], [-math.inf]]),
+        Trajectory(WALK.to(position), 2, 0.5),
+    )
+    found, expected = (follow(engine, position, at, trajectory) for at in (broken.add, torch.zeros_like))
+    torch.testing.assert_close(found, expected)
+
+
 @pytest.mark.parametrize("state_dtype", [torch.float32, torch.int64])
 def test_accepting_agrees_with_the_reference(engine, state_dtype):
     count, device = 203, engine.model.device
@@ -57,6 +91,7 @@ def test_accepting_agrees_with_the_reference(engine, state_dtype):
             normal(seed, count, 2).float(),
             *normal(seed + 1, 2, count),
             (9 * normal(seed + 2, count, 5)).to(state_dtype),
+            normal(seed + 3, count, 2).float(),
         )
         for seed in (0, 10)
     )

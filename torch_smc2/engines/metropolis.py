@@ -30,12 +30,16 @@ class Proposed(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """Particles with their log-prior and log-likelihood in float64, and a path or a carry as their `state`."""
+    """Particles with their log-prior and log-likelihood in float64, and a path or a carry as their `state`.
+
+    In a Hamiltonian move they also have the `gradient` of the log-target, in the position's dtype.
+    """
 
     position: Tensor
     log_prior: Tensor
     log_likelihood: Tensor
     state: Tensor
+    gradient: Tensor | None = None
 
 
 class MoveStatistics(NamedTuple):
@@ -68,6 +72,20 @@ class Proposal:
     uploads: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
 
+@dataclass(frozen=True)
+class Trajectory:
+    """The leapfrog steps of a Hamiltonian proposal.
+
+    Attributes:
+        scale: The step size times a root of the inverse mass matrix, on the device in the fit's dtype.
+        jitter: Each particle's step is shortened by up to exp(-jitter), so that narrow parts of the target still move.
+    """
+
+    scale: Tensor
+    steps: int
+    jitter: float
+
+
 @one_thread()
 def propose(position: Tensor, proposal: Proposal, key: Key) -> Proposed:
     """Propose a new position for each particle."""
@@ -94,6 +112,28 @@ def propose(position: Tensor, proposal: Proposal, key: Key) -> Proposed:
     return Proposed(new, log_correction, uniform.log(), walked.double(), squared_step)
 
 
+@one_thread()
+def leapfrog(
+    position: Tensor, momentum: Tensor | None, gradient: Tensor, trajectory: Trajectory, last: bool, key: Key
+) -> tuple[Proposed, Tensor]:
+    """Push the momentum by the gradient at `position` and, unless this is the `last` point, step on to the next.
+
+    The first call of a trajectory has no momentum. All have one key, from which each draws the same first momentum and
+    step size. Any finite stand-in for a gradient keeps the move exact.
+    """
+    momentum_key, size_key = key.split(2)
+    scale, start = trajectory.scale.double(), momentum_key.normal(*position.shape, device=position.device)
+    shortening, uniform = size_key.uniform(2, len(position), device=position.device)
+    size = torch.exp(-trajectory.jitter * shortening)[:, None]
+    push = size * (gradient.double().nan_to_num(0.0, 0.0, 0.0) @ scale)
+    momentum = start + push / 2 if momentum is None else momentum + (push / 2 if last else push)
+    if not last:
+        position = (position + size * (momentum @ scale.T)).to(position.dtype)
+    log_correction = ((start.square() - momentum.square()).sum(-1) / 2).nan_to_num(-torch.inf)
+    zeros = torch.zeros_like(uniform)
+    return Proposed(position, log_correction, uniform.log(), zeros, zeros), momentum
+
+
 def accept(current: Scored, candidate: Scored, proposed: Proposed, power: float) -> tuple[Scored, Tensor]:
     """Keep each candidate or its current particle. Also returns a row of `MoveStatistics` for each.
 
@@ -104,5 +144,5 @@ def accept(current: Scored, candidate: Scored, proposed: Proposed, power: float)
     log_ratio = torch.where(new.isfinite(), log_ratio, -torch.inf)
     accepted, chance = proposed.log_uniform < log_ratio, log_ratio.exp()
     jump, walked = (chance * proposed.squared_step).nan_to_num(0.0, 0.0), proposed.walked
-    kept = Scored(*(torch.where(along_rows(accepted, a), a, b) for a, b in zip(candidate, current)))
-    return kept, torch.stack([chance, walked, walked * chance, walked * jump, jump], -1)
+    kept: Any = (a if a is None else torch.where(along_rows(accepted, a), a, b) for a, b in zip(candidate, current))
+    return Scored(*kept), torch.stack([chance, walked, walked * chance, walked * jump, jump], -1)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torch_smc2.engines import metropolis
 from torch_smc2.engines.costs import Costs
-from torch_smc2.engines.metropolis import Proposal, Proposed, Scored
+from torch_smc2.engines.metropolis import Proposal, Proposed, Scored, Trajectory
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.series import Series
 from torch_smc2.randomness import Key
@@ -218,6 +219,12 @@ class Engine(ABC):
         """Propose a new position for each particle."""
         return metropolis.propose(position, proposal, key)
 
+    def leapfrog(
+        self, position: Tensor, momentum: Tensor | None, gradient: Tensor, trajectory: Trajectory, last: bool, key: Key
+    ) -> tuple[Proposed, Tensor]:
+        """Go from one point of a Hamiltonian trajectory to the next. Also returns the momentum, for the next call."""
+        return metropolis.leapfrog(position, momentum, gradient, trajectory, last, key)
+
     def accept(self, current: Scored, candidate: Scored, proposed: Proposed, power: float) -> tuple[Scored, Tensor]:
         """Accept or reject each candidate, whose tensors may be overwritten. Also returns rows of `MoveStatistics`.
 
@@ -247,6 +254,10 @@ class Engine(ABC):
         Returns:
             Log p(position, noise, y) in float64 and, with `keep`, the other form.
         """
+
+    def checking_at_the_end(self) -> AbstractContextManager[None]:
+        """Put off until the end of a block those checks for a `ModelIndexError` that would wait for the device."""
+        return nullcontext()
 
     def compile_noncentred(self) -> bool:
         """Make `noncentred` fast, and say whether that could be done. Otherwise it costs as much as many filters."""

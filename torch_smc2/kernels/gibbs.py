@@ -172,7 +172,7 @@ class GibbsTuner(Tuner):
             matrix = summary.curvature if by_curvature else summary.moments.covariance
             shape = Moments.from_moments(summary.moments.mean[index], matrix[index[:, None], index])
             scale[index[:, None], index] = math.sqrt(squared_step) * (shape.whitener.T if by_curvature else shape.root)
-        return scales.to(self.device)
+        return scales.to(self.device, self.dtype)
 
 
 def _named_blocks(kernel: ParticleGibbs, model: PreparedModel) -> list[set[str]]:

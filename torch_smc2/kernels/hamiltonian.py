@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_smc2.engines.choice import EXACT_FILTERS, choose_filter, why_not_filter
+from torch_smc2.engines.metropolis import Trajectory
 from torch_smc2.errors import ModelError
 from torch_smc2.kernels.protocol import Kernel, Move, Population, Target, Tuner, Tuning
 from torch_smc2.model.prepared import PreparedModel
@@ -19,7 +19,6 @@ from torch_smc2.tuning.summary import PopulationSummary
 _ACCEPTANCE = 0.75
 # In posterior standard deviations. A quarter of a turn, pi / 2, gives an independent draw of a Gaussian.
 _TRAJECTORY, _LONGEST_STEP = 1.6, 1.2
-# Each particle's step is shortened by up to exp(-_JITTER), so that narrow parts of the target still move.
 _JITTER = 0.5
 
 
@@ -54,52 +53,37 @@ class Hamiltonian(Kernel):
 
 @dataclass(frozen=True)
 class HamiltonianMove(Move):
-    """`scale` is the step size times a root of the inverse mass matrix."""
-
     filter: str
-    scale: Tensor
-    steps: int
+    trajectory: Trajectory
     num_state_particles: int = 1
 
     def needs_entry(self, population: Population) -> bool:
         return population.gradient is None
 
     def enter(self, population: Population, target: Target, key: Key) -> Population:
-        scored, _ = self._evaluate(population.position, target, key)
-        return replace(population, log_likelihood=scored.log_likelihood, gradient=scored.gradient)
+        return replace(self._evaluate(population.position, target, key), path=population.path, carry=population.carry)
 
     def apply(self, population: Population, target: Target, key: Key) -> tuple[Population, Tensor]:
-        """Follow one trajectory for each particle. The statistic is its chance of being accepted."""
-        assert population.log_likelihood is not None
-        momentum_key, size_key, filter_key, accept_key = key.split(4)
-        count, device = len(population.position), population.position.device
-        size = torch.exp(-_JITTER * size_key.uniform(count, 1, device=device))
-        momentum = momentum_key.normal(*population.position.shape, device=device)
-        old = target.engine.constrain(population.position)[1] + target.power * population.log_likelihood
-        old = old - momentum.square().sum(-1) / 2
-
+        """Follow one trajectory for each particle. The first statistic is its chance of being accepted."""
+        engine, steps, (leapfrog_key, filter_key) = target.engine, self.trajectory.steps, key.split(2)
         end: Any = population
-        for step in range(1, self.steps + 1):
-            momentum = momentum + size / 2 * (end.gradient @ self.scale)
-            position = (end.position + size * (momentum @ self.scale.T)).to(end.position.dtype)
-            end, new = self._evaluate(position, target, filter_key, **(population.wanted if step == self.steps else {}))
-            momentum = momentum + size / 2 * (end.gradient @ self.scale)
+        momentum = None
+        for step in range(1, steps + 1):
+            point, momentum = engine.leapfrog(
+                end.position, momentum, end.gradient, self.trajectory, False, leapfrog_key
+            )
+            end = self._evaluate(point.position, target, filter_key, **(population.wanted if step == steps else {}))
+        proposed, _ = engine.leapfrog(end.position, momentum, end.gradient, self.trajectory, True, leapfrog_key)
+        kept, statistics = engine.accept(population.scored, end.scored, proposed, target.power)
+        return population.replaced_by(kept), statistics
 
-        new = new - momentum.square().sum(-1) / 2
-        accept_prob = torch.where(new.isfinite(), (new - old).clamp(max=0).exp().nan_to_num(1.0), 0.0)
-        accepted = accept_key.uniform(count, device=device) < accept_prob
-        return population.replace_where(accepted, end), accept_prob[:, None]
-
-    def _evaluate(self, position: Tensor, target: Target, key: Key, **plan: object) -> tuple[Population, Tensor]:
-        """Make the particles at `position`, and their log-target. Any finite stand-in for a gradient keeps it exact."""
+    def _evaluate(self, position: Tensor, target: Target, key: Key, **plan: object) -> Population:
         values, log_prior = target.engine.constrain(position)
         filtered = target.filter(values, 1, key, self.filter, gradient=True, **plan)
         assert filtered.gradient is not None
-        gradient = (
-            target.engine.pull_back(position, target.power * filtered.gradient).double().nan_to_num(0.0, 0.0, 0.0)
-        )
-        particles = Population(position, filtered.path, filtered.log_likelihood, filtered.carry, gradient)
-        return particles, log_prior + target.power * filtered.log_likelihood
+        cotangent = filtered.gradient if target.power == 1 else target.power * filtered.gradient
+        gradient = target.engine.pull_back(position, cotangent)
+        return Population(position, filtered.path, filtered.log_likelihood, filtered.carry, gradient, log_prior)
 
 
 class HamiltonianTuner(Tuner):
@@ -117,7 +101,7 @@ class HamiltonianTuner(Tuner):
 
     def move(self, tuning: Tuning, summary: PopulationSummary) -> Move:
         scale = math.sqrt(tuning.squared_steps[0]) * summary.moments.root
-        return HamiltonianMove(self.filter, scale.to(self.device), self._steps(tuning))
+        return HamiltonianMove(self.filter, Trajectory(scale.to(self.device, self.dtype), self._steps(tuning), _JITTER))
 
     def adapted(self, tuning: Tuning, statistics: list[float]) -> Tuning:
         squared_step = adapt_squared_step(tuning.squared_steps[0], statistics[0], _ACCEPTANCE)

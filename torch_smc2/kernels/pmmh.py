@@ -7,7 +7,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from torch_smc2.engines.choice import FILTERS, choose_filter
-from torch_smc2.engines.metropolis import MoveStatistics, Proposal, Scored
+from torch_smc2.engines.metropolis import MoveStatistics, Proposal
 from torch_smc2.engines.protocol import Filtered
 from torch_smc2.kernels.protocol import Kernel, Move, Population, Target, Tuner, Tuning
 from torch_smc2.model.prepared import PreparedModel
@@ -86,23 +86,17 @@ class PMMHMove(Move):
 
     def apply(self, population: Population, target: Target, key: Key) -> tuple[Population, Tensor]:
         """Propose parameters, filter with them, and accept each on its estimated posterior ratio."""
-        engine, position, exact = target.engine, population.position, population.path is None
-        state = population.carry if exact else population.path
-        assert state is not None
-        assert population.log_likelihood is not None
-        log_prior = engine.constrain(position)[1] if population.log_prior is None else population.log_prior
-        current = Scored(position, log_prior, population.log_likelihood, state)
-
-        proposed = engine.propose(position, self.proposal, key.child(0))
+        engine = target.engine
+        if population.log_prior is None:
+            population = replace(population, log_prior=engine.constrain(population.position)[1])
+        proposed = engine.propose(population.position, self.proposal, key.child(0))
         values, log_prior = engine.constrain(proposed.position)
         filtered = self._filter(target, values, key.child(1), **population.wanted)
-        state = filtered.carry if exact else filtered.path
-        assert state is not None
-        candidate = Scored(proposed.position, log_prior, filtered.log_likelihood, state)
-
-        kept, statistics = engine.accept(current, candidate, proposed, target.power)
-        path, carry = (None, kept.state) if exact else (kept.state, None)
-        return Population(kept.position, path, kept.log_likelihood, carry, log_prior=kept.log_prior), statistics
+        candidate = Population(
+            proposed.position, filtered.path, filtered.log_likelihood, filtered.carry, None, log_prior
+        )
+        kept, statistics = engine.accept(population.scored, candidate.scored, proposed, target.power)
+        return population.replaced_by(kept), statistics
 
     def _filter(self, target: Target, values: Tensor, key: Key, **plan: Any) -> Filtered:
         return target.filter(values, self.num_state_particles, key, self.filter, multinomial=self.multinomial, **plan)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_smc2.engines.choice import EXACT_FILTERS
+from torch_smc2.engines.metropolis import Scored
 from torch_smc2.engines.protocol import Engine, Filtered, FilterPlan
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.randomness import Key
@@ -26,7 +27,7 @@ class Population:
         log_likelihood: `(P,)`: the exact one, or the estimate that a run of PMMH moves holds.
         carry: As in `Filtered`.
         gradient: `(P, D)`, of the log-target, while a run of Hamiltonian moves holds it.
-        log_prior: `(P,)`, while a run of PMMH moves holds it.
+        log_prior: `(P,)`, while a run of PMMH or Hamiltonian moves holds it.
     """
 
     position: Tensor
@@ -40,6 +41,20 @@ class Population:
     def wanted(self) -> dict[str, Any]:
         """What a proposal's `FilterPlan` must ask for, to have all that a particle holds."""
         return {"carry": True} if self.path is None else {"path": "traced"}
+
+    @property
+    def scored(self) -> Scored:
+        """The particles as an accept step takes them. They must hold their log-prior and log-likelihood."""
+        state = self.carry if self.path is None else self.path
+        assert state is not None
+        assert self.log_prior is not None
+        assert self.log_likelihood is not None
+        return Scored(self.position, self.log_prior, self.log_likelihood, state, self.gradient)
+
+    def replaced_by(self, kept: Scored) -> "Population":
+        """Make particles of the same kind from the result of an accept step."""
+        path, carry = (None, kept.state) if self.path is None else (kept.state, None)
+        return Population(kept.position, path, kept.log_likelihood, carry, kept.gradient, kept.log_prior)
 
     def replace_where(self, chosen: Tensor, other: "Population") -> "Population":
         """Take the `chosen` particles from `other`. What either side lacks is dropped."""
@@ -141,7 +156,8 @@ class Tuner(ABC):
     automatic = multinomial = False
 
     def __init__(self, model: PreparedModel, as_in_paper: bool) -> None:
-        self.dimension, self.device, self.as_in_paper = model.parameters.dimension, model.device, as_in_paper
+        self.dimension, self.as_in_paper = model.parameters.dimension, as_in_paper
+        self.device, self.dtype = model.device, model.dtype
 
     @property
     def exact(self) -> bool:

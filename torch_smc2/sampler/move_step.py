@@ -14,6 +14,9 @@ from torch_smc2.sampler.pooling import pool
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.tuning.summary import PopulationSummary
 
+# Statistics are added up in batches of this many moves, which spares each move a launch.
+_HELD_STATISTICS = 32
+
 
 class MoveStep:
     """Kernels are named by their index.
@@ -81,15 +84,19 @@ class MoveStep:
         def advance() -> Population:
             for _ in range(moves):
                 self.population, statistics = move.apply(self.population, self.target, self._next_key())
-                totals[:] = [totals[0] + statistics] if totals else [statistics]
+                totals.append(statistics)
+                if len(totals) > _HELD_STATISTICS:
+                    totals[:] = [torch.stack(totals).sum(0)]
                 self._charge(kernel)
                 self.context.progress.moved(self.context.kernels[kernel], self.acceptance(kernel))
             return self.population
 
-        self.population = pool(advance, levels, self.target.engine, self._next_key())
+        with self.target.engine.checking_at_the_end():
+            self.population = pool(advance, levels, self.target.engine, self._next_key())
         moves <<= levels
         dimension = self.position.shape[1]
-        both = self.context.ranks.read(torch.cat([self.population.position.double(), *totals], -1), self.context.total)
+        both = torch.cat([self.population.position, torch.stack(totals).sum(0)], -1)
+        both = self.context.ranks.read(both, self.context.total)
         self.position, total = both[:, :dimension], both[:, dimension:].mean(0)
         self.moves[kernel] += moves
         self._accepted[kernel] += moves * self.context.tuners[kernel].acceptance((total / moves).tolist())

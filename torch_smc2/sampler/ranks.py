@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -53,6 +53,12 @@ class Ranks:
     def take(self, local: Tensor, ancestors: Tensor) -> Tensor:
         """This rank's rows of `whole[ancestors]`, for sorted `ancestors` on the host."""
         return local[ancestors.to(local.device)]
+
+    def take_each(self, members: Iterable[Tensor | None], ancestors: Tensor) -> list[Tensor | None]:
+        """As `take`, for each of several tensors on one device."""
+        members = list(members)
+        there = ancestors.to(next(local.device for local in members if local is not None))
+        return [None if local is None else local[there] for local in members]
 
     def share(self, text: str) -> list[str]:
         """The text of each rank."""
@@ -130,6 +136,9 @@ class GroupRanks(Ranks):
             with self._exchanging(received, sent):
                 distributed.all_to_all_single(received, sent, incoming, list(map(len, outgoing)), group=self.group)
         return received.to(local.device)[torch.searchsorted(needed[self.rank], ancestors[own]).to(local.device)]
+
+    def take_each(self, members: Iterable[Tensor | None], ancestors: Tensor) -> list[Tensor | None]:
+        return [None if local is None else self.take(local, ancestors) for local in members]
 
     @_heeding_ctrl_c_afterwards
     def share(self, text: str) -> list[str]:

@@ -88,5 +88,5 @@ def _resample(
     population: Population, position: Tensor, log_weights: Tensor, context: RunContext, key: Key
 ) -> tuple[Population, Tensor]:
     ancestors = systematic_ancestors(log_weights.softmax(0), context.total, key.uniform(1, device=log_weights.device))
-    members = (None if rows is None else context.ranks.take(rows, ancestors) for rows in vars(population).values())
+    members = context.ranks.take_each(vars(population).values(), ancestors)
     return Population(*members), position[ancestors]  # type: ignore[arg-type]

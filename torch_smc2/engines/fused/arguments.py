@@ -70,14 +70,24 @@ class ProposeArguments(ctypes.Structure):
     ]
 
 
+class LeapfrogArguments(ctypes.Structure):
+    _fields_ = [
+        ("batch", Batch),
+        *_members(c_int64, "dimension last"),
+        ("jitter", c_double),
+        *_members(c_void_p, "position momentum gradient scale moved pushed"),
+        *_members(c_void_p, "log_correction log_uniform walked squared_step"),
+    ]
+
+
 class AcceptArguments(ctypes.Structure):
     _fields_ = [
         ("batch", Batch),
         *_members(c_int64, "position_bytes state_bytes"),
         ("power", c_double),
         *_members(c_void_p, "log_correction log_uniform walked squared_step"),
-        *_members(c_void_p, "current_position current_state current_log_prior current_log_likelihood"),
-        *_members(c_void_p, "position state log_prior log_likelihood statistics"),
+        *_members(c_void_p, "current_position current_state current_gradient current_log_prior current_log_likelihood"),
+        *_members(c_void_p, "position state gradient log_prior log_likelihood statistics"),
     ]
 
 

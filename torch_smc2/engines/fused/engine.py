@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -20,7 +21,7 @@ from torch_smc2.engines.fused.guided import GuidedFilter
 from torch_smc2.engines.fused.kalman import KalmanFilter
 from torch_smc2.engines.fused.launching import Launcher
 from torch_smc2.engines.fused.rao_blackwell import RaoBlackwellFilter
-from torch_smc2.engines.metropolis import Proposal, Proposed, Scored
+from torch_smc2.engines.metropolis import Proposal, Proposed, Scored, Trajectory
 from torch_smc2.engines.protocol import Density, Engine, LangevinPlan, Moved, Unavailable
 from torch_smc2.engines.tensor.langevin import run_langevin
 from torch_smc2.engines.tensor.noncentred import convert_path, run_noncentred
@@ -103,6 +104,11 @@ class FusedEngine(Engine):
     def propose(self, position: Tensor, proposal: Proposal, key: Key) -> Proposed:
         return metropolis.propose(self.launcher, position, proposal, key)
 
+    def leapfrog(
+        self, position: Tensor, momentum: Tensor | None, gradient: Tensor, trajectory: Trajectory, last: bool, key: Key
+    ) -> tuple[Proposed, Tensor]:
+        return metropolis.leapfrog(self.launcher, position, momentum, gradient, trajectory, last, key)
+
     def accept(self, current: Scored, candidate: Scored, proposed: Proposed, power: float) -> tuple[Scored, Tensor]:
         return metropolis.accept(self.launcher, current, candidate, proposed, power)
 
@@ -147,6 +153,9 @@ class FusedEngine(Engine):
         inputs, outputs = {"position": position, "path": held}, {"terms": log_density, "moved_path": other}
         self.launcher.run(noncentred_program, job, Key(0), 2 * length * self.model.spec.state.size, inputs, outputs)
         return log_density, other if other is None or to_noise else self.launcher.as_states(other)
+
+    def checking_at_the_end(self) -> AbstractContextManager[None]:
+        return self.launcher.checking_at_the_end()
 
     def compile_noncentred(self) -> bool:
         return self._has_noncentred

@@ -1,8 +1,9 @@
 """Compile a model's programs once, and lay out tensors for their entry points, whichever device runs them."""
 
 import ctypes
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -31,6 +32,7 @@ class Launcher:
             (Program, series.has_partial_gaps), {}
         )
         self._modules: dict[Writer, Module] = {}
+        self._unchecked: dict[Writer, None] | None = None
 
     def share_modules(self, other: "Launcher") -> None:
         """Use what the launcher of other data has loaded, if they need the same programs."""
@@ -95,6 +97,21 @@ class Launcher:
                 setattr(arguments, name, tensor.data_ptr())
         if job.count:
             self._modules[writer].run(job)
+            if self._unchecked is None:
+                self.program(writer).check_indices()
+            else:
+                self._unchecked[writer] = None
+
+    @contextmanager
+    def checking_at_the_end(self) -> Iterator[None]:
+        """Check the indices of each program that ran in the block once, after it."""
+        outer, ran = self._unchecked, dict[Writer, None]()
+        self._unchecked = ran
+        try:
+            yield
+        finally:
+            self._unchecked = outer
+        for writer in ran:
             self.program(writer).check_indices()
 
     def empty(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:

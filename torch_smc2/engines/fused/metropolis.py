@@ -1,20 +1,21 @@
 """The compiled ends of a Metropolis-Hastings move, `include/move.h`. One build serves every model."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_smc2.engines.fused.arguments import AcceptArguments, ProposeArguments
+from torch_smc2.engines.fused.arguments import AcceptArguments, LeapfrogArguments, ProposeArguments
 from torch_smc2.engines.fused.backend import Job
 from torch_smc2.engines.fused.launching import Launcher
 from torch_smc2.engines.fused.programs import Program
-from torch_smc2.engines.metropolis import MoveStatistics, Proposal, Proposed, Scored
+from torch_smc2.engines.metropolis import MoveStatistics, Proposal, Proposed, Scored, Trajectory
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.randomness import Key
 from torch_smc2.student import StudentMixture
 
-# Nominal nanoseconds for each particle: of either entry point, and of each entry of the proposal's table.
+# Nominal nanoseconds for each particle: of each entry point, and of each entry of the proposal's table.
 _PARTICLE_COST, _ENTRY_COST = 20.0, 0.1
 
 
@@ -36,20 +37,35 @@ def propose(launcher: Launcher, position: Tensor, proposal: Proposal, key: Key) 
         second_components=sizes[1][1],
         independent_share=proposal.independent_share,
     )
-    proposed = Proposed(launcher.empty(count, dimension), *launcher.empty(4, count, dtype=torch.float64))
-    outputs = dict(zip(("moved", *Proposed._fields[1:]), proposed))
+    proposed, outputs = _empty_proposals(launcher, position)
     job = Job("smc_propose", arguments, count, 1, count * (_PARTICLE_COST + _ENTRY_COST * len(table)))
     launcher.run(move_program, job, key, 4 * dimension, {"position": position, "proposal": table}, outputs)
     return proposed
+
+
+def leapfrog(
+    launcher: Launcher,
+    position: Tensor,
+    momentum: Tensor | None,
+    gradient: Tensor,
+    trajectory: Trajectory,
+    last: bool,
+    key: Key,
+) -> tuple[Proposed, Tensor]:
+    (count, dimension), pushed = position.shape, launcher.empty(*position.shape)
+    proposed, outputs = _empty_proposals(launcher, position)
+    arguments = LeapfrogArguments(dimension=dimension, last=last, jitter=trajectory.jitter)
+    job = Job("smc_leapfrog", arguments, count, 1, count * (_PARTICLE_COST + _ENTRY_COST * 2 * dimension**2))
+    inputs = {"position": position, "momentum": momentum, "gradient": gradient, "scale": trajectory.scale}
+    launcher.run(move_program, job, key, 2 * dimension, inputs, {**outputs, "pushed": pushed})
+    return proposed, pushed
 
 
 def accept(
     launcher: Launcher, current: Scored, candidate: Scored, proposed: Proposed, power: float
 ) -> tuple[Scored, Tensor]:
     count = len(current.position)
-    candidate = Scored(*(rows.contiguous() for rows in candidate))
-    current = Scored(*(old.to(new.dtype).contiguous() for old, new in zip(current, candidate)))
-    assert all(old.shape == new.shape for old, new in zip(current, candidate))
+    candidate, current = _like(candidate, candidate), _like(current, candidate)
     position_bytes, state_bytes = (
         math.prod(rows.shape[1:]) * rows.element_size() for rows in (candidate.position, candidate.state)
     )
@@ -64,6 +80,19 @@ def accept(
     job = Job("smc_accept", arguments, count, state_bytes // 4, count * (_PARTICLE_COST + _ENTRY_COST * state_bytes))
     launcher.run(move_program, job, Key(0), 0, {}, tensors)
     return candidate, statistics
+
+
+def _empty_proposals(launcher: Launcher, position: Tensor) -> tuple[Proposed, dict[str, Tensor]]:
+    """Allocate proposals. Also names their tensors as the entry points do."""
+    proposed = Proposed(launcher.empty(*position.shape), *launcher.empty(4, len(position), dtype=torch.float64))
+    return proposed, dict(zip(("moved", *Proposed._fields[1:]), proposed))
+
+
+def _like(scored: Scored, pattern: Scored) -> Scored:
+    """Make `scored` contiguous, in the dtypes of `pattern`, since rows are copied as bytes."""
+    pairs: Any = [(rows, like) for rows, like in zip(scored, pattern) if like is not None]
+    assert all(rows.shape == like.shape for rows, like in pairs)
+    return Scored(*(rows.to(like.dtype).contiguous() for rows, like in pairs))
 
 
 def _packed(mixture: StudentMixture) -> Tensor:

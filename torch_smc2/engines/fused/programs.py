@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import lru_cache
 
+import torch
 from torch import Tensor
 
 from torch_smc2.engines.fused.emission import TableLayout, emit_model, emit_struct
@@ -89,8 +90,9 @@ class Program:
 
     def check_indices(self) -> None:
         """Raise a `ModelIndexError` if the code has met an index out of range. Each check waits for a GPU."""
-        for (label, size), place in self.reports.items():
-            if not math.isnan(index := float(self.table[place])):
+        found = torch.stack([self.table[place] for place in self.reports.values()]).tolist() if self.reports else []
+        for (label, size), index in zip(self.reports, found):
+            if not math.isnan(index):
                 self.table[[*self.reports.values()]] = math.nan
                 raise ModelIndexError.of(int(index), size, label)
 

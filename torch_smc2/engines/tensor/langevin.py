@@ -23,7 +23,7 @@ def run_langevin(density: Callable[[Tensor], Density], position: Tensor, plan: L
     for update, update_key in enumerate(key.split(plan.steps * len(plan.scales))):
         block = update % len(plan.scales)
         noise_key, size_key, accept_key = update_key.split(3)
-        scale = plan.scales[block]
+        scale = plan.scales[block].double()
         size = torch.exp(-plan.jitter * size_key.uniform(count, 1, device=device))
         noise = noise_key.normal(*position.shape, device=device)
 

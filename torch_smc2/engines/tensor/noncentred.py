@@ -25,7 +25,7 @@ def run_noncentred(
     for step_key in key.split(plan.steps):
         noise_key, size_key, accept_key = step_key.split(3)
         size = torch.exp(-plan.jitter * size_key.uniform(count, 1, device=device))
-        jump = size * noise_key.normal(*position.shape, device=device) @ plan.scales[0].T
+        jump = size * noise_key.normal(*position.shape, device=device) @ plan.scales[0].double().T
         proposed = (position + jump).to(position.dtype)
         new_log_target, new_path = convert_path(engine, proposed, noise, False, plan.temperature)
         accept_prob = accept_probability(new_log_target - log_target)

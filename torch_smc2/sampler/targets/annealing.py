@@ -126,9 +126,7 @@ def _summarise(log_weights: Tensor, filtered: Filtered, context: RunContext) -> 
     assert filtered.mean is not None
     assert filtered.variance is not None
     count, length = log_weights.shape
-    mean, variance = (
-        moment[:, -length:].reshape(count, length, -1).double() for moment in (filtered.mean, filtered.variance)
-    )
+    mean, variance = (moment[:, -length:].reshape(count, length, -1) for moment in (filtered.mean, filtered.variance))
     local = _pool(log_weights, 2 * log_weights, mean, variance)
     parts = context.ranks.read(
         torch.cat([local[0][:, None], local[1][:, None], *local[2:]], -1)[None], context.ranks.size
@@ -141,8 +139,9 @@ def _summarise(log_weights: Tensor, filtered: Filtered, context: RunContext) -> 
 def _pool(log_weights: Tensor, log_squares: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
     """Pool groups, which lie along axis 0, given each one's total weight, total squared weight and moments."""
     weights = log_weights.softmax(0)[..., None]
-    pooled = torch.where(weights > 0, weights * mean, 0.0).sum(0)
-    spread = torch.where(weights > 0, weights * (variance + (mean - pooled).square()), 0.0).sum(0)
+    is_dead = ~(weights > 0)
+    pooled = (weights * mean).masked_fill_(is_dead, 0.0).sum(0)
+    spread = (weights * (variance + (mean - pooled).square())).masked_fill_(is_dead, 0.0).sum(0)
     return log_weights.logsumexp(0), log_squares.logsumexp(0), pooled, spread
 
 

@@ -15,7 +15,7 @@ from pyro.nn import PyroSample
 from torch import Tensor
 
 from torch_smc2.engines.fused.engine import FusedEngine
-from torch_smc2.engines.metropolis import Proposal, Proposed, Scored
+from torch_smc2.engines.metropolis import Proposal, Proposed, Scored, Trajectory
 from torch_smc2.engines.protocol import Engine, FilterPlan, LangevinPlan
 from torch_smc2.model.base import StateSpaceModel
 from torch_smc2.model.step import Step
@@ -27,7 +27,7 @@ Exercise = Callable[[Engine, int], Results]
 """Runs an engine on about this many particles or steps at once, and names each of its results."""
 
 Y = [0.9, 1.6, 0.4, -0.8, -1.5, -0.2, 1.1, 0.7] * 6
-_ROWS, _STEPS = 802, 5
+_ROWS, _STEPS = 804, 5
 _CPU = torch.device("cpu")
 
 
@@ -134,12 +134,18 @@ def _move(engine: Engine, breadth: int) -> Results:
     mixture = StudentMixture.of(root[1] / root[1].sum(), root, roots, roots.inverse(), torch.full_like(root[0], 30.0))
     yield "a proposal", engine.propose(position, Proposal(root, root.inverse(), 0.4, ((_ROWS, mixture),)), Key(2))
 
+    trajectory, momentum = Trajectory(root.to(position), 2, 0.5), None
+    for last in (False, False, True):
+        point, momentum = engine.leapfrog(position, momentum, position.cos(), trajectory, last, Key(5))
+        yield "a leapfrog step", (*point, momentum)
+
     numbers, states = _inputs(engine, 3, 6, dtype=torch.float64).T.contiguous(), _inputs(engine, 4, breadth)
     # The odd rows accept, and the even ones do not.
     is_odd = (torch.arange(_ROWS, device=position.device) % 2).double()
     proposed = Proposed(position + 1, numbers[0], -100 * is_odd, is_odd, numbers[1].square())
-    candidate = Scored(position + 1, numbers[2], numbers[3], states + 1)
-    kept, statistics = engine.accept(Scored(position, numbers[4], numbers[5], states), candidate, proposed, 0.5)
+    candidate = Scored(position + 1, numbers[2], numbers[3], states + 1, position + 2)
+    current = Scored(position, numbers[4], numbers[5], states, position - 1)
+    kept, statistics = engine.accept(current, candidate, proposed, 0.5)
     yield "an accept step", (*kept, statistics)
 
 

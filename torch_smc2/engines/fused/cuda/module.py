@@ -15,6 +15,7 @@ from torch_smc2.engines.fused.arguments import (
     ForwardArguments,
     GuidedArguments,
     KalmanArguments,
+    LeapfrogArguments,
     PathArguments,
     PriorArguments,
     ProposeArguments,
@@ -34,7 +35,7 @@ ENTRIES: dict[str, dict[str, type[ctypes.Structure]]] = {
     "kalman.h": {"smc_kalman": KalmanArguments},
     "rao_blackwell.h": {"smc_rao_blackwell": FilterArguments},
     "prior.h": {"smc_prior": PriorArguments},
-    "move.h": {"smc_propose": ProposeArguments, "smc_accept": AcceptArguments},
+    "move.h": {"smc_propose": ProposeArguments, "smc_leapfrog": LeapfrogArguments, "smc_accept": AcceptArguments},
     "path.h": {"smc_path": PathArguments},
     "noncentred.h": {"smc_noncentred": PathArguments},
 }

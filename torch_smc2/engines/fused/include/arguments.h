@@ -102,14 +102,23 @@ struct ProposeArguments {
   double *log_correction, *log_uniform, *walked, *squared_step;
 };
 
+struct LeapfrogArguments {
+  Batch batch;
+  Count dimension, last;
+  double jitter;
+  const Scalar *position, *momentum, *gradient, *scale;  // no momentum at the first point
+  Scalar *moved, *pushed;
+  double *log_correction, *log_uniform, *walked, *squared_step;
+};
+
 struct AcceptArguments {
   Batch batch;
   Count position_bytes, state_bytes;  // of one row
   double power;
   const double *log_correction, *log_uniform, *walked, *squared_step;
-  const void *current_position, *current_state;
+  const void *current_position, *current_state, *current_gradient;
   const double *current_log_prior, *current_log_likelihood;
-  void *position, *state;
+  void *position, *state, *gradient;  // a gradient, if any, has the bytes of a position
   double *log_prior, *log_likelihood, *statistics;
 };
 

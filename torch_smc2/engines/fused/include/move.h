@@ -92,6 +92,34 @@ SMC_FN void run_propose(const ProposeArguments& arguments, Tile& tile) {
   tile.store(arguments.squared_step, 1, 0, squared_length(whitener, work, size));
 }
 
+SMC_FN void run_leapfrog(const LeapfrogArguments& arguments, Tile& tile) {
+  if (tile.team.rank != 0) return;
+  const Count size = arguments.dimension;
+  Real *gradient = tile.claim(size), *momentum = tile.claim(size);
+  Random random = tile.random(0);
+  Real step = exp(-Scalar(arguments.jitter) * random.uniform()), log_uniform = -random.exponential(), loss = {};
+  Real push = arguments.momentum && !arguments.last ? step : step / 2;
+  for (Count i = 0; i < size; ++i) {
+    Real slope = tile.load(arguments.gradient, size, i);
+    gradient[i] = select(is_finite(slope), slope, Real{});
+  }
+  for (Count j = 0; j < size; ++j) {
+    Real start = random.normal(), force = {};
+    for (Count i = 0; i < size; ++i) force = fma(splat(arguments.scale[i * size + j]), gradient[i], force);
+    momentum[j] = fma(push, force, arguments.momentum ? tile.load(arguments.momentum, size, j) : start);
+    loss = fma(start - momentum[j], start + momentum[j], loss);
+    tile.store(arguments.pushed, size, j, momentum[j]);
+  }
+  for (Count i = 0; i < size; ++i) {
+    Real position = tile.load(arguments.position, size, i);
+    if (!arguments.last) position = fma(step, dot(arguments.scale + i * size, momentum, size), position);
+    tile.store(arguments.moved, size, i, position);
+  }
+  tile.store(arguments.log_correction, 1, 0, select(is_finite(loss), loss / 2, splat(-kInfinity)));
+  tile.store(arguments.log_uniform, 1, 0, log_uniform);
+  tile.store(arguments.walked, 1, 0, Real{}), tile.store(arguments.squared_step, 1, 0, Real{});
+}
+
 SMC_FN void copy_row(const Team& team, void* to, const void* from, Count row, Count bytes) {
   unsigned char* target = static_cast<unsigned char*>(to) + row * bytes;
   const unsigned char* source = static_cast<const unsigned char*>(from) + row * bytes;
@@ -117,6 +145,8 @@ SMC_FN void run_accept(const AcceptArguments& arguments, Tile& tile) {
     if (arguments.log_uniform[row] < log_ratio) continue;
     copy_row(tile.team, arguments.position, arguments.current_position, row, arguments.position_bytes);
     copy_row(tile.team, arguments.state, arguments.current_state, row, arguments.state_bytes);
+    if (arguments.gradient)
+      copy_row(tile.team, arguments.gradient, arguments.current_gradient, row, arguments.position_bytes);
     if (tile.team.rank != 0) continue;
     arguments.log_prior[row] = arguments.current_log_prior[row];
     arguments.log_likelihood[row] = arguments.current_log_likelihood[row];
@@ -130,4 +160,5 @@ SMC_FN void run_accept(const AcceptArguments& arguments, Tile& tile) {
 }  // namespace smc
 
 SMC_ENTRY(smc_propose, ProposeArguments, smc::run_propose)
+SMC_ENTRY(smc_leapfrog, LeapfrogArguments, smc::run_leapfrog)
 SMC_ENTRY(smc_accept, AcceptArguments, smc::run_accept)
