@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ import torch
 from tests.cuda.emulation import EmulatedGpu
 from tests.cuda.simulation import simulated_cuda
 from tests.models import example
-from torch_smc2 import ModelError, SMC2Error, particle_filter
+from torch_smc2 import ModelError, Panel, SMC2Error, particle_filter
 from torch_smc2.engines.fused.backend import headers
 from torch_smc2.engines.fused.cuda import module
 from torch_smc2.engines.fused.cuda.self_check import find_fault
@@ -30,6 +31,27 @@ slow = pytest.mark.slow
 )
 def test_every_kernel_has_a_check_and_passes_it(header, team, dtype):
     assert find_fault(EmulatedGpu(), header, dtype, team) is None
+
+
+@slow
+@pytest.mark.parametrize("header", module.TEAMS)
+def test_every_kernel_passes_its_check_on_a_panel(header):
+    assert find_fault(EmulatedGpu(), header, torch.float32, module.TEAMS[header][0], units=2) is None
+
+
+@slow
+def test_a_kernel_that_mixes_up_units_serves_one_series_but_no_panel():
+    class FirstUnitOnly(EmulatedGpu):
+        def launch(self, kernel, blocks, threads, arguments):
+            arguments.batch.unit_size = 0
+            super().launch(kernel, blocks, threads, arguments)
+
+    model, y, _ = example("scalar")
+    with simulated_cuda(FirstUnitOnly(), checked=True):
+        run = partial(particle_filter, model, parameters=model.point, num_state_particles=1, filter="kalman")
+        assert run(y, device="cuda").engine == "fused"
+        with pytest.raises(SMC2Error, match="it got the kalman filter wrong"):
+            run(Panel([y, -y]), device="cuda")
 
 
 @slow

@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torch_smc2.data import read_data
+from torch_smc2.data import Panel, read_observed
 from torch_smc2.engines.choice import why_not_filter
 from torch_smc2.engines.fused.backend import Job, Module
 from torch_smc2.engines.fused.cuda import exercises, module
@@ -18,6 +18,7 @@ from torch_smc2.engines.tensor import TensorEngine
 from torch_smc2.model.environment import isolated
 from torch_smc2.model.frozen import FrozenModel
 from torch_smc2.model.prepared import prepare
+from torch_smc2.model.stack import Stack
 
 _CPU = torch.device("cpu")
 # In standard errors. The keys are fixed, so a sound device draws what the tests draw.
@@ -26,7 +27,7 @@ _TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-8}
 
 
 class CheckedModule(Module):
-    """Checks each team's kernels of its header before their first use."""
+    """Checks each team's kernels of its header before their first use, and again before their first on a panel."""
 
     def __init__(self, gpu: Gpu, model_source: str, header: str, dtype: torch.dtype) -> None:
         self.module, self.header = module.load(gpu, model_source, header, dtype), header
@@ -36,13 +37,13 @@ class CheckedModule(Module):
 
     def run(self, job: Job) -> None:
         with module.too_late_to_fall_back():
-            self._check(self.module.team_for(job.breadth, job.count))
+            self._check(self.module.team_for(job.breadth, job.count), 2 if job.arguments.batch.unit_filters else 1)
         self.module.run(job)
 
-    def _check(self, team: int) -> None:
+    def _check(self, team: int, units: int = 1) -> None:
         gpu = self.module.gpu
         try:
-            fault = find_fault(gpu, self.header, self.module.dtype, team)
+            fault = find_fault(gpu, self.header, self.module.dtype, team, units)
         except torch.OutOfMemoryError as error:
             raise Unavailable(f"{gpu.device} has no memory left for its self-check.") from error
         if fault is not None:
@@ -50,8 +51,12 @@ class CheckedModule(Module):
 
 
 @cache
-def find_fault(gpu: Gpu, header: str, dtype: torch.dtype, team: int) -> str | None:
-    """Say what is wrong with one team's kernels of `header`, or `None`. A lack of memory may pass, so it is raised."""
+def find_fault(gpu: Gpu, header: str, dtype: torch.dtype, team: int, units: int = 1) -> str | None:
+    """Say what is wrong with one team's kernels of `header`, or `None`. A lack of memory may pass, so it is raised.
+
+    Args:
+        units: How many series to stack.
+    """
     reached = set[str]()
 
     def load(model_source: str, algorithm: str, dtype: torch.dtype) -> Module:
@@ -60,7 +65,7 @@ def find_fault(gpu: Gpu, header: str, dtype: torch.dtype, team: int) -> str | No
 
     try:
         with isolated():
-            if wrong := next(_wrong_results(load, gpu.device, header, dtype, team), None):
+            if wrong := next(_wrong_results(load, gpu.device, header, dtype, team, units), None):
                 return f"it got {wrong} wrong"
     except torch.OutOfMemoryError:
         raise
@@ -79,30 +84,35 @@ class _Noting(Module):
         self.inner.run(job)
 
 
-def _wrong_results(load: Callable, device: torch.device, header: str, dtype: torch.dtype, team: int) -> Iterator[str]:
+def _wrong_results(
+    load: Callable, device: torch.device, header: str, dtype: torch.dtype, team: int, units: int
+) -> Iterator[str]:
     if (chosen := exercises.exercise_for(header)) is None:
         return
     name, exercise = chosen
+    y = exercises.Y if units == 1 else Panel([exercises.Y[unit:] + exercises.Y[:unit] for unit in range(units)])
     for kind in exercises.MODELS:
-        on_host, data = prepare(kind(), read_data(exercises.Y, None), dtype, _CPU)
+        on_host, data = prepare(kind(), read_observed(y, None, None), dtype, _CPU)
         if why_not_filter(name, on_host.spec) is None:
             break
     model = on_host.on(FrozenModel(kind(), dtype, device))
-    engines = FusedEngine(model, model.series(data), load), TensorEngine(on_host, on_host.series(data))
+    there, here = (it.series(data) if units == 1 else Stack(it.series(data), range(units)) for it in (model, on_host))
+    engines = FusedEngine(model, there, load), TensorEngine(on_host, here)
     # No team divides this breadth. Without a barrier, two runs would differ.
     runs = (exercise(engine, team + 5) for engine in (engines[0], *engines))
     for (what, found), (_, again), (_, expected) in zip(*runs):
         if [part is None for part in found] != [part is None for part in expected]:
             yield what
         for parts in zip(found, again, expected):
-            if parts[0] is not None and not _agree(*map(_as_columns, parts), _TOLERANCE[dtype]):
+            if parts[0] is not None and not _agree(*(_as_columns(part, units) for part in parts), _TOLERANCE[dtype]):
                 yield what
 
 
-def _as_columns(result: Tensor | None) -> Tensor:
-    """Put each odd row beside the even one before it. An exact filter's ESS is infinite, and becomes large."""
+def _as_columns(result: Tensor | None, units: int) -> Tensor:
+    """Put each odd row beside the even one before it, and the units side by side. An infinite ESS becomes large."""
     assert result is not None
-    return result.to(_CPU, torch.float64).reshape(len(result) // 2, -1).clamp(-1e9, 1e9)
+    pairs = result.to(_CPU, torch.float64).reshape(len(result) // 2, -1).clamp(-1e9, 1e9)
+    return torch.cat(pairs.chunk(units), 1)
 
 
 def _agree(found: Tensor, again: Tensor, expected: Tensor, tolerance: float) -> bool:
