@@ -52,11 +52,17 @@ def _tensors(values):
 
 
 class SimulatedCuda(TorchFunctionMode):
-    """`waits` lists the library's function behind each read. With `default`, it is as `set_default_device("cuda")`."""
+    """With `default`, it is as `set_default_device("cuda")`.
+
+    Attributes:
+        waits: The library's function behind each read.
+        uploads: The same for each copy to the device.
+        is_computing: Whether torch is inside a call that a GPU would carry out.
+    """
 
     def __init__(self, default=False):
         super().__init__()
-        self.default, self.waits = default, []
+        self.default, self.waits, self.uploads, self.is_computing = default, [], [], False
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
@@ -74,8 +80,15 @@ class SimulatedCuda(TorchFunctionMode):
         if not on_device:
             return func(*args, **kwargs)
         self._check(name, args, kwargs, tensors)
-        result = func(*args, **kwargs)
+        result = self._compute(func, *args, **kwargs)
         return result if name in _MAY_MIX else _marked(result)
+
+    def _compute(self, func, /, *args, **kwargs):
+        self.is_computing = True
+        try:
+            return func(*args, **kwargs)
+        finally:
+            self.is_computing = False
 
     def _check(self, name, args, kwargs, tensors):
         if name in ("numpy", "__array__"):
@@ -89,11 +102,16 @@ class SimulatedCuda(TorchFunctionMode):
             mixed = not _is_marked(args[0]) and any(_is_marked(index) and index.dim() for index in _tensors(args[1]))
         else:
             mixed = name not in _MAY_MIX and any(tensor.dim() and not _is_marked(tensor) for tensor in tensors)
+        if (indexing or name == "copy_") and any(tensor.dim() and not _is_marked(tensor) for tensor in tensors):
+            (self.uploads if _is_marked(args[0]) else self.waits).append(caller())
         if mixed:
             raise RuntimeError(f"{name}: expected all tensors to be on the same device, but found cuda:0 and cpu")
 
     def _create(self, func, args, kwargs, to_device, from_device):
-        result = func(*args, **kwargs)
+        is_upload = to_device and not from_device and func in (torch.as_tensor, torch.asarray, torch.tensor)
+        if is_upload:
+            self.uploads.append(caller())
+        result = self._compute(func, *args, **kwargs) if to_device and not is_upload else func(*args, **kwargs)
         if isinstance(result, Tensor) and func in (torch.as_tensor, torch.asarray) and to_device != from_device:
             result = result.clone()
         if from_device and not to_device and func in (torch.as_tensor, torch.asarray, torch.tensor):
@@ -109,13 +127,21 @@ class SimulatedCuda(TorchFunctionMode):
             target = _is_marked(places[0]) if isinstance(places[0], Tensor) else torch.device(places[0]).type == "cuda"
         if source and not target:
             self._wait()
+        if target and not source:
+            self.uploads.append(caller())
+        if source and target:
+            return _marked(self._compute(tensor.to, dtype, copy=copy))
         result = tensor.to(dtype, copy=copy or source != target)
         return _marked(result) if target else result
 
     def _wait(self):
-        frames = [frame for frame, _ in traceback.walk_stack(None) if "/torch_smc2/" in frame.f_code.co_filename]
-        frames = [frame for frame in frames if frame.f_code.co_name != "__torch_function__"]
-        self.waits.append(frames[0].f_code.co_name if frames else "")
+        self.waits.append(caller())
+
+
+def caller():
+    """Name the library's innermost function that is running."""
+    codes = (frame.f_code for frame, _ in traceback.walk_stack(None) if "/torch_smc2/" in frame.f_code.co_filename)
+    return next((code.co_name for code in codes if code.co_name != "__torch_function__"), "")
 
 
 @contextlib.contextmanager
