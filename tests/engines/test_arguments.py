@@ -16,6 +16,7 @@ TYPES = {
     ctypes.c_uint64: "std::is_same_v<T, unsigned long long>",
     ctypes.c_double: "std::is_same_v<T, double>",
     ctypes.c_void_p: "std::is_pointer_v<T>",
+    ctypes.c_char * 104: "std::is_same_v<T, char[104]>",
     arguments.Batch: "std::is_same_v<T, Batch>",
 }
 
@@ -33,7 +34,8 @@ def test_each_member_has_the_same_name_place_and_type(double):
         name = struct.__name__
         lines.append(f"static_assert(sizeof({name}) == {ctypes.sizeof(struct)});")
         for member, kind in struct._fields_:
-            place = f"offsetof({name}, {member}) == {getattr(struct, member).offset}"
+            offset, member = getattr(struct, member).offset, member.removesuffix("_")  # as in `yield_`
+            place = f"offsetof({name}, {member}) == {offset}"
             lines.append(
                 f'{{ using T = decltype({name}::{member}); static_assert({place} && {TYPES[kind]}, "{member}"); }}'
             )
