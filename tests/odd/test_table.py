@@ -10,6 +10,8 @@ from tests.exact import Z_LIMIT
 from tests.marks import mostly_slow
 from tests.odd.table import LENGTH, TABLE, answer
 from torch_smc2 import PMMH, SMC2, ParticleGibbs, describe, particle_filter
+from torch_smc2.sampler.targets import tempering
+from torch_smc2.tuning.num_particles import FIRST_SIZE
 
 pytestmark = pytest.mark.filterwarnings("error::torch_smc2.SMC2Warning")
 
@@ -68,6 +70,29 @@ def test_so_does_tempering(name, device):
     assert_exact(
         sampler(name, device, [PMMH()], schedule="tempering").run(answer(name).y, times=TABLE[name].times), name
     )
+
+
+def running_errors(device):
+    """The errors of the running evidence under tempering, from a first size at which most filters die."""
+    name, errors = "DyingFilters", []
+    for seed in range(6):
+        last = sampler(name, device, [PMMH()], schedule="tempering", seed=seed).run(answer(name).y).history[-1]
+        assert last.num_state_particles[0] > FIRST_SIZE
+        errors.append(last.log_evidence - answer(name).log_evidence)
+    return np.array(errors)
+
+
+def test_the_running_evidence_is_right_when_filters_die_and_their_size_changes(device):
+    errors = running_errors(device)
+    assert errors.std(ddof=1) < 0.3
+    assert abs(errors.mean()) < Z_LIMIT * 0.3 / math.sqrt(len(errors))
+
+
+@pytest.mark.slow
+def test_it_is_not_if_filters_that_die_are_exchanged(device, monkeypatch):
+    monkeypatch.setattr(tempering, "_MAX_DEAD_SHARE", 1.0)
+    errors = running_errors(device)
+    assert errors.mean() < -Z_LIMIT * 0.3 / math.sqrt(len(errors))
 
 
 @pytest.mark.parametrize("name", mostly_slow(TABLE, "ScaleZeroAtSomeStates", "NamedLag"))
