@@ -17,6 +17,11 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the torch device for tests that take the `device` fixture")
 
 
+def pytest_itemcollected(item):
+    if any(part in item.callspec.id for mark in item.iter_markers("slow_cases") for part in mark.args):
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def device(request):
     return torch.empty(0, device=request.config.getoption("--device")).device

@@ -43,6 +43,7 @@ def test_a_page_runs_as_it_is_written(page, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")
 @pytest.mark.parametrize("name", QUICK)
+@pytest.mark.slow_cases("from-pomp")
 def test_a_page_runs_with_few_particles(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     small = {"num_parameter_particles": 50, "engine": "tensor", "adaptation": Adaptation(max_moves=2)}

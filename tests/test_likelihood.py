@@ -176,7 +176,8 @@ def test_a_frozen_weight_or_other_data_are_noticed():
     assert not found.requires_grad
 
 
-@pytest.mark.parametrize("filter", ["bootstrap", pytest.param("auto", marks=slow)])
+@pytest.mark.parametrize("filter", ["bootstrap", "auto"])
+@slow
 def test_a_learned_proposal_becomes_the_optimal_one_for_the_last_step(filter):
     """With two rows, the posterior of the second state given the first is the locally optimal proposal."""
     model, noise = Proposing(), 0.3

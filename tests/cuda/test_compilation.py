@@ -27,24 +27,26 @@ EMPTY = 'extern "C" __global__ void nothing() {}'
 USAGE = re.compile(
     r"Function properties for (smc_\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) reg", re.S
 )
+TARGETS = [("sm_80", torch.float32), ("sm_90", torch.float32), ("sm_90", torch.float64)]
 
 
-@pytest.mark.parametrize(
-    ("name", "target", "dtype"),
-    [
-        pytest.param(*chosen, marks=() if chosen == ("guided", "sm_80", torch.float32) else slow)
-        for name in NAMES
-        for target, dtype in [("sm_80", torch.float32), ("sm_90", torch.float32), ("sm_90", torch.float64)]
-        for chosen in [(name, target, dtype)]
-    ],
-    ids=str,
-)
-def test_every_model_compiles(name, target, dtype):
+def test_each_algorithm_compiles_for_one_size_of_team():
+    assert_compiles("guided", *TARGETS[0], lambda teams: [max(team for team in teams if team <= 32)])
+
+
+@slow
+@pytest.mark.parametrize(("target", "dtype"), TARGETS, ids=str)
+@pytest.mark.parametrize("name", NAMES)
+def test_every_model_compiles_for_every_team(name, target, dtype):
+    assert_compiles(name, target, dtype, list)
+
+
+def assert_compiles(name, target, dtype, choose_teams):
     engine = build(FusedEngine, *case(name), dtype, torch.device("cpu"))
     spec = engine.model.spec
     writers = [kind.writer for name, kind in engine.filters.items() if why_not_filter(name, spec) is None]
     writers += [prior_program, *[path_program, noncentred_program] * spec.can(Capability.DRAW_DENSITY)]
-    print(f"\n{name} {target} {dtype} | {compile_all(engine, writers, target)}")
+    print(f"\n{name} {target} {dtype} | {compile_all(engine, writers, target, choose_teams)}")
 
 
 @slow
@@ -58,13 +60,13 @@ def test_every_form_of_a_linear_filter_compiles(kind, dtype):
     print(f"\n{kind.__name__} {dtype} | {compile_all(engine, writers, 'sm_90')}")
 
 
-def compile_all(engine, writers, target):
+def compile_all(engine, writers, target, choose_teams=list):
     """Compile each program for each size of team, and say what the kernels take."""
     # Where there is a driver, NVRTC keeps a cache of its own, and a hit would print nothing.
     flags, report = ["--ptxas-options=-v", *["--no-cache"] * (compilation.nvrtc_version() >= (12, 9))], []
     for program in map(engine.launcher.program, writers):
         algorithm, source = program.header, program.source
-        for team in TEAMS[algorithm]:
+        for team in choose_teams(TEAMS[algorithm]):
             image, log = compile_source(grid_unit(source, algorithm, engine.model.dtype, team), target, *flags)
             assert image.startswith(ELF)
             assert "warning" not in log

@@ -13,6 +13,7 @@ from tests.cuda.cases import NAMES, case
 from tests.cuda.emulation import EmulatedGpu
 from tests.cuda.simulation import CUDA, simulated_cuda
 from tests.engines.factories import build, tensor
+from tests.marks import mostly_slow
 from tests.models import KINDS, example
 from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, ParticleMCMC, particle_filter
 from torch_smc2.engines.protocol import FilterPlan
@@ -28,10 +29,6 @@ META = torch.device("meta")
 BRIEF = {"num_parameter_particles": 40, "seed": 0, "progress": False}
 
 
-def quick_only(names, *quick):
-    return [pytest.param(name, marks=() if name in quick else slow) for name in names]
-
-
 class OnlyMeta(TorchDispatchMode):
     """Meta tensors have no values, so a host read raises by itself. This refuses stray tensors."""
 
@@ -43,7 +40,7 @@ class OnlyMeta(TorchDispatchMode):
 
 
 # The meta device has no binomial sampler.
-@pytest.mark.parametrize("kind", quick_only([kind for kind in KINDS if kind != "simulator"], "guided"))
+@pytest.mark.parametrize("kind", mostly_slow([kind for kind in KINDS if kind != "simulator"], "guided"))
 def test_the_time_loop_stays_on_the_device(kind):
     model, y, covariates = example(kind, length=3)
     on_host = build(tensor, model, y, covariates)
@@ -113,7 +110,7 @@ def test_a_whole_fit_is_right_and_reads_little():
 @pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")
 @pytest.mark.parametrize("engine", [pytest.param("fused", marks=slow), "tensor"])
 @pytest.mark.parametrize("default", [pytest.param(False, marks=slow), True], ids=["named", "default"])
-@pytest.mark.parametrize("name", quick_only(NAMES, "covariates"))
+@pytest.mark.parametrize("name", mostly_slow(NAMES, "covariates"))
 def test_every_call_keeps_to_the_device(name, default, engine, tmp_path):
     model, y, covariates = case(name)
     head, tail = (None, None) if covariates is None else (covariates[:5], covariates[5:])

@@ -14,6 +14,7 @@ pytestmark = [pytest.mark.cuda, pytest.mark.skipif(sys.platform != "linux", reas
 HERE = Path(__file__).parent
 
 
+@pytest.mark.slow
 def test_arguments_arrive_as_the_kernels_expect(tmp_path):
     library = tmp_path / "libcuda.so.1"
     flags = ["-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", "-Wl,-Bsymbolic"]

@@ -64,6 +64,7 @@ def test_a_team_of_one_gives_the_bits_of_the_cpu(name):
 
 @pytest.mark.parametrize(("team", "size"), [(8, 5), (8, 13), (32, 45), (128, 150)])
 @pytest.mark.parametrize("multinomial", [False, True])
+@pytest.mark.slow_cases("128")
 def test_the_likelihood_is_unbiased(team, size, multinomial):
     model, y, _ = example("scalar")
     values = torch.tensor([*model.point.values()]).expand(2000, -1)
@@ -77,6 +78,7 @@ def test_the_likelihood_is_unbiased(team, size, multinomial):
 
 
 @pytest.mark.parametrize(("team", "sizes"), [(8, (1, 3, 8, 13, 300)), (32, (2, 32, 45, 1100)), (128, (100, 530))])
+@pytest.mark.slow_cases("128")
 def test_the_order_of_members_does_not_matter(team, sizes):
     engines = [engine_on(EmulatedGpu(order), team=team) for order in ORDERS]
     for size in sizes:

@@ -161,6 +161,7 @@ def test_two_processes_that_need_one_file_build_it_once(folder, tmp_path):
     assert len(kept(folder)) == len((tmp_path / "builds").read_text()) == 10
 
 
+@pytest.mark.slow
 def test_a_new_process_finds_a_model_without_compiling():
     cpu._load.cache_clear()
     expected = log_likelihood(models.Autoregression())

@@ -43,6 +43,7 @@ def assert_agree(example, reference, temperature, length=LENGTH):
         ),
     ],
 )
+@pytest.mark.slow_cases("fused-dependent_priors", "fused-regimes")
 def test_density_and_gradient_are_those_of_autograd_in_float64(make_engine, kind, data):
     example, reference = case(make_engine, kind, data), case(Maker(tensor), kind, data, torch.float64)
     for temperature, length in [(1.0, LENGTH), (0.4, LENGTH - 1), (0.0, LENGTH), (1.0, 1)]:

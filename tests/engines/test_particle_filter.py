@@ -56,6 +56,7 @@ def test_a_seed_repeats_and_so_does_torchs_own(model, engine_name):
     assert run(None, 0) == run(None, 0) != run(None, 1)
 
 
+@pytest.mark.slow_cases("fused")
 def test_a_model_with_every_parameter_fixed_is_one_filter(engine_name):
     model = models.Autoregression()
     model.drift, model.noise = torch.tensor(0.3), torch.tensor(0.8)

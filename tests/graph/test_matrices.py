@@ -182,6 +182,7 @@ MODELS = {
 
 @pytest.mark.parametrize("dtype", [torch.float32, slow(torch.float64)], ids=str)
 @pytest.mark.parametrize("name", [slow(name) if name == "van_loan" else name for name in MODELS])
+@pytest.mark.slow_cases("jumps")
 def test_the_engines_agree_in_continuous_time(name, dtype):
     build, point = MODELS[name]
     parameters = {key: torch.tensor([value] * 2000) for key, value in point.items()}

@@ -87,6 +87,7 @@ def test_known_values_may_be_read_and_go_through_any_operation():
     assert written(filter_program, *with_drift(drift)).source
 
 
+@pytest.mark.slow
 def test_a_large_network_is_refused():
     network = nn.Sequential(nn.Linear(1, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 1))
     with pytest.raises(Untraceable, match="`transition`.*too large"):

@@ -112,6 +112,7 @@ def test_so_is_a_switch_to_it_and_back(name):
 
 
 @pytest.mark.parametrize("kind", ["switching", "seasons"])
+@pytest.mark.slow_cases("fused-seasons")
 def test_so_are_moves_on_the_noise_beside_deterministic_entries(make_engine, kind):
     assert z_of([ParticleGibbs(mala_steps=1, noncentred_steps=3)], make_engine, kind) < Z_LIMIT
 

@@ -21,6 +21,7 @@ OTHER_STATES = [("vector", 1.0, 4), ("regimes", 1.0, 5)]
 
 @pytest.mark.parametrize("path", ["traced", "backward"])
 @pytest.mark.parametrize(("kind", "temperature", "size"), [*TARGETS, ("scalar", 1.0, 5), *OTHER_STATES])
+@pytest.mark.slow_cases("tensor-vector", "tensor-regimes")
 def test_a_conditional_filter_is_invariant(make_engine, kind, temperature, size, path):
     assert Trial(make_engine, kind, temperature).z_of_conditional_filters(size, path) < Z_LIMIT
 
@@ -36,11 +37,13 @@ def test_a_conditional_filter_of_many_particles_is_invariant(make_engine, path):
 
 
 @pytest.mark.parametrize(("size", "path"), [(3, "traced"), (5, "traced"), (3, "backward")])
+@pytest.mark.slow_cases("tensor-5", "tensor-3-traced")
 def test_a_conditional_filter_keeps_the_chance_of_each_path_of_a_sticky_chain(make_engine, size, path):
     assert StickyTrial(make_engine).z_of_conditional_filters(size, path) < Z_LIMIT
 
 
 @pytest.mark.parametrize("multinomial", [False, True], ids=["systematic", "multinomial"])
+@pytest.mark.slow_cases("tensor")
 def test_pmmh_keeps_the_chance_of_each_path_of_a_sticky_chain(make_engine, multinomial):
     trial = StickyTrial(make_engine)
     assert trial.z_of_moves(trial.pmmh(5, multinomial), repeats=2) < Z_LIMIT
@@ -96,6 +99,7 @@ def test_mala_is_invariant_with_a_prior_that_does_not_fuse(make_engine):
 
 
 @pytest.mark.parametrize(("kind", "temperature", "size"), TARGETS + OTHER_STATES)
+@pytest.mark.slow_cases("tensor-vector", "tensor-regimes")
 def test_particle_gibbs_is_invariant(make_engine, kind, temperature, size):
     trial = Trial(make_engine, kind, temperature)
     assert trial.z_of_moves(trial.gibbs(size)) < Z_LIMIT
@@ -110,6 +114,7 @@ def test_pmmh_is_invariant_with_each_proposal_and_resampler(make_engine, indepen
 
 
 @pytest.mark.parametrize(("kind", "temperature", "size"), TARGETS + OTHER_STATES)
+@pytest.mark.slow_cases("tensor-vector", "tensor-regimes")
 def test_pmmh_is_invariant_on_each_target(make_engine, kind, temperature, size):
     trial = Trial(make_engine, kind, temperature)
     assert trial.z_of_moves(trial.pmmh(size, independent_share=0.5)) < Z_LIMIT
@@ -124,6 +129,7 @@ def test_pmmh_is_invariant_under_a_power_of_its_estimate(make_engine, kind, powe
 @pytest.mark.parametrize(("kind", "temperature"), [("scalar", 1.0), ("scalar", 0.4), ("guided", 0.7)])
 @pytest.mark.parametrize("new", ["pmmh", "gibbs"])
 @pytest.mark.parametrize("old", ["pmmh", "gibbs"])
+@pytest.mark.slow_cases("guided")
 def test_a_switch_of_kernel_and_size_is_invariant(make_engine, old, new, kind, temperature):
     trial = Trial(make_engine, kind, temperature)
     assert trial.z_of_switch(getattr(trial, old)(5), getattr(trial, new)(3)) < Z_LIMIT

@@ -70,6 +70,7 @@ def test_estimates_are_unbiased(make_engine, kind, multinomial):
 
 @each_model
 @pytest.mark.parametrize("start", [0, 2])
+@pytest.mark.slow_cases("tensor-0")
 def test_a_conditional_filter_keeps_the_posterior(make_engine, kind, start):
     assert conditional_z(make_engine, kind, start) < Z_LIMIT
 

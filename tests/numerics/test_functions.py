@@ -163,6 +163,7 @@ def exceptional(values):
 
 @every_build
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow_cases("float64")
 def test_function_is_within_a_few_ulp(build, name):
     exact = reference(name, build.dtype)
     exact.check(build.evaluate(name, exact.arguments[:, 0]), FUNCTIONS[name].ulps)

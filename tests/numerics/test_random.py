@@ -70,6 +70,7 @@ def test_basic_draws(build, name, exact, size):
 
 
 @every_rounding
+@pytest.mark.slow_cases("float64")
 def test_uniform_stays_inside_the_open_interval(build):
     # Enough draws that some float32 would round to 1.
     for seed in range(32):

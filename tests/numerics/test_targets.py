@@ -56,6 +56,7 @@ def test_sanitizers_find_nothing(compiler, dtype, width, target, tmp_path):
 
 @pytest.mark.cuda
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow_cases("float64")
 def test_nvrtc_compiles_every_function(dtype):
     nvrtc = pytest.importorskip("cuda.bindings.nvrtc")
     options = ["--gpu-architecture=sm_80", "--std=c++17", "--fmad=false", f"-I{INCLUDE}", *defines(dtype, 1)]

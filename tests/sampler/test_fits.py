@@ -67,12 +67,14 @@ def test_so_does_a_guided_one(device):
     assert worst_t(GuidedAutoregression(), kernels=PARTICLE_DEFAULTS, device=device) < LIMIT
 
 
+@pytest.mark.slow
 def test_the_papers_fresh_switch_is_biased_with_few_state_particles():
     adaptation = Adaptation(test_alternates="always", switch="fresh")
     assert worst_t(Autoregression(), kernels=[PMMH(2), ParticleGibbs(2)], adaptation=adaptation) > LIMIT
 
 
 @pytest.mark.parametrize("schedule", ["data", "tempering"])
+@pytest.mark.slow_cases("data")
 def test_changing_the_number_of_state_particles_at_every_stage_is_exact(schedule, monkeypatch):
     monkeypatch.setattr("torch_smc2.kernels.pmmh.FIRST_SIZE", 3)
     monkeypatch.setattr(num_particles, "follow", lambda current, *_: 6 if current != 6 else 12)

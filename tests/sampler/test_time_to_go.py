@@ -10,7 +10,7 @@ from torch_smc2 import PMMH, SMC2
 from torch_smc2.sampler.time_to_go import TimeToGo
 
 
-@pytest.fixture(scope="module", params=["data", "tempering"])
+@pytest.fixture(scope="module", params=[pytest.param("data", marks=pytest.mark.slow), "tempering"])
 def fit(request):
     """The fit's context, and each of its states."""
     states = []
