@@ -1,7 +1,7 @@
 """Filters and likelihoods at given parameter values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_smc2.data import read_observed
 from torch_smc2.engines.choice import ENGINES, EXACT_FILTERS, FILTERS, choose_filter, open_engine
 from torch_smc2.engines.gradients import Likelihood, first_order_only
+from torch_smc2.engines.guide_check import CAUSE, is_misled_lately
 from torch_smc2.engines.memory import check_memory, filter_bytes
 from torch_smc2.engines.protocol import Engine, Filtered, FilterPlan
 from torch_smc2.errors import warn
@@ -107,6 +108,9 @@ def particle_filter(
         check_memory(filter_bytes(prepared, count, size) + kept, prepared.device, "num_state_particles")
 
         chosen = open_engine(engine, prepared, series, [name], densities=False, priors=False)
+        if name == "guided":
+            tried = (chosen, values) if series.units is None else (chosen.with_series(series.part(0)), values[0])
+            name = _instead_of_guided(filter) if is_misled_lately(*tried) else name
 
         def run(engine: Engine, values: Tensor, key: Key) -> Filtered:
             plan = FilterPlan(size, len(engine.series), increments=per_step, summaries=per_step, standalone=True)
@@ -186,7 +190,8 @@ def log_likelihood(
         prepared, series = prepare_again(model, data, check_dtype(dtype), check_device(device), live=True)
         name = choose_filter(filter, prepared.spec)
         longest = max(map(len, series.parts))
-        chosen, size = _engine_again(engine, prepared, series, name), size or _automatic_size(name, longest)
+        chosen, named_size = _engine_again(engine, prepared, series, name), size
+        size = named_size or _automatic_size(name, longest)
         if name not in EXACT_FILTERS:
             check_memory(
                 filter_bytes(prepared, 1, size, longest * with_gradient), prepared.device, "num_state_particles"
@@ -199,10 +204,22 @@ def log_likelihood(
             moving = frozenset(name for name in prepared.spec.parameters if _requires_grad(given.get(name)))
 
             def compute(engine: Engine, values: Tensor, key: Key) -> Tensor:
-                return Likelihood(model, engine, name, values, size, moving).compute(key)
+                likelihood = Likelihood(model, engine, name, values, size, moving)
+                if name == "guided" and is_misled_lately(engine, likelihood.filter_inputs()):
+                    other = _instead_of_guided(filter)
+                    likelihood = replace(
+                        likelihood, filter=other, num_particles=named_size or _automatic_size(other, longest)
+                    )
+                return likelihood.compute(key)
 
             result = compute(chosen, values, key) if series.units is None else by_unit(chosen, values, key, compute)
             return first_order_only(result if is_batch else result[0])
+
+
+def _instead_of_guided(asked: str) -> str:
+    if asked == "guided":
+        warn(f"Using the bootstrap filter, which may need more state particles, since {CAUSE}.")
+    return "bootstrap"
 
 
 def _requires_grad(value: Any) -> bool:

@@ -61,11 +61,7 @@ class Likelihood:
             self.num_particles, length, path=path, gradient=differentiates and runner.exact, standalone=True
         )
         with torch.no_grad():
-            for name, weight in self._weights.items():
-                prepared.frozen.weights[name].copy_(weight)
-            # The tensor engine's bootstrap filter reads the weights just copied, however many there are.
-            is_eager = (self.engine.name, self.filter) == ("tensor", "bootstrap")
-            inputs = self.values if is_eager else self._with_weights(self.values)
+            inputs = self.filter_inputs()
             filtered = runner.run(inputs.repeat_interleave(copies, 0) if copies > 1 else inputs, plan, key.child(0))
         if runner.exact:
             result = filtered.log_likelihood
@@ -81,6 +77,15 @@ class Likelihood:
             objective = self._over_paths(proposal_log_density, filtered.path, shares)
             result = result + _OnlyThrough.apply([objective], *self._proposal_weights)
         return result
+
+    @torch.no_grad()
+    def filter_inputs(self) -> Tensor:
+        """Hand the live weights over to the engine, and give the values to run its filter at."""
+        for name, weight in self._weights.items():
+            self.engine.model.frozen.weights[name].copy_(weight)
+        # The tensor engine's bootstrap filter reads the weights just copied, however many there are.
+        is_eager = (self.engine.name, self.filter) == ("tensor", "bootstrap")
+        return self.values if is_eager else self._with_weights(self.values)
 
     def _surrogate(self, path: Tensor | None, shares: Tensor, key: Key) -> Tensor:
         """Compute something, `(P,)`, whose gradient estimates that of the log-likelihood."""

@@ -18,8 +18,6 @@ BACKTRACK, MAX_BACKTRACKS = 0.25, 5
 SLACK, MAX_WIDENING = 0.1, 1.5
 # It has failed if it stops with more than this left to gain, beside half for each row. The filter is then a bootstrap.
 MOST_LEFT = 10.0
-# At parameters that suit the data: the first path, a backward pass, and one round.
-USUAL_PASSES = 4
 
 
 def horizon(plan: FilterPlan) -> int:

@@ -40,7 +40,7 @@ def retire_unsound_kernels(state: State, context: RunContext, population: Popula
         )
     logger.warning("Going on with PMMH alone, since %s.", reason)
     tunings = tuple(replace(tuning, is_retired=tuning.is_retired or uses) for tuning, uses in zip(state.tunings, users))
-    return replace(state, tunings=tunings, best_kernel=0)
+    return replace(state, tunings=tunings, best_kernel=[tuning.is_retired for tuning in tunings].index(False))
 
 
 def _why_unsound(context: RunContext, population: Population, key: Key) -> str | None:

@@ -91,7 +91,7 @@ def best_marginal_kernel(state: State, context: RunContext) -> int:
     costs = {
         index: tuner.cost(tuning, target, context.nominal_count)
         for index, (tuner, tuning) in enumerate(zip(context.tuners, state.tunings))
-        if tuner.marginal
+        if tuner.marginal and not tuning.is_retired
     }
     return min(costs, key=costs.__getitem__, default=0)
 

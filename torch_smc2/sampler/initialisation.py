@@ -13,7 +13,7 @@ from torch_smc2.data import Data, Panel
 from torch_smc2.engines.choice import open_engine, why_not_fused
 from torch_smc2.engines.protocol import Engine
 from torch_smc2.errors import CheckpointError, DataError, ModelError
-from torch_smc2.kernels import Kernel
+from torch_smc2.kernels import PMMH, Kernel
 from torch_smc2.kernels.protocol import Tuner
 from torch_smc2.model.base import StateSpaceModel
 from torch_smc2.model.cache import prepare_again
@@ -27,6 +27,7 @@ from torch_smc2.sampler import serialisation
 from torch_smc2.sampler.context import RunContext, Settings, check_fit_memory, check_tempering
 from torch_smc2.sampler.continuation import join_data
 from torch_smc2.sampler.default_kernels import default_kernels, with_noncentred_updates
+from torch_smc2.sampler.guide_check import is_misled_at_prior
 from torch_smc2.sampler.progress import Progress
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.sampler.stage_warnings import warn_once
@@ -155,6 +156,8 @@ class SamplerConfig:
             check_tempering(tuners)
         check_fit_memory(settings, tuners, model, len(data), self.ranks.size)
         engine = self._open_engine(model, series, tuners)
+        if not given and kernels == (PMMH(filter="guided"),) and is_misled_at_prior(engine):
+            return self._set_up(data, (PMMH(),))
         kernels = given or with_noncentred_updates(kernels, engine)
         identity = ModelIdentity.of(self.model, model)
         return RunContext(settings, kernels, make_tuners(kernels), engine, data, identity, self.ranks, Progress())

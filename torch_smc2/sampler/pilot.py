@@ -36,7 +36,7 @@ def resize_filters(state: State, context: RunContext, target: Target, position: 
     tunings, filter_cost, best = list(state.tunings), state.filter_cost, state.best_kernel
     for index in sorted(range(len(tunings)), key=lambda index: index != best):
         tuner, tuning = context.tuners[index], tunings[index]
-        if not tuner.automatic:
+        if not tuner.automatic or tuning.is_retired:
             continue
         measured = expected = growth * tuning.variance_coefficient
         if tuning.idle_stages % _STAGES_BETWEEN_PILOTS == 0:
@@ -112,6 +112,8 @@ def choose_reweighting(state: State, context: RunContext, population: Population
 
     least_loss, chosen = math.inf, state
     for index in context.reweighting_kernels:
+        if state.tunings[index].is_retired:
+            continue
         tried = context.engine.filter(context.tuners[index].filter)
         log_likelihood = tried.run(values, plan, ranks.own(key.child(index))).log_likelihood
         noise = size * num_particles.variance_of(ranks.read(log_likelihood, len(rows) * ranks.size)) / plan.length

@@ -13,6 +13,7 @@ from torch_smc2.sampler import stage_warnings
 from torch_smc2.sampler.adaptive_move import move_and_pool, move_as_in_paper, move_by_measure
 from torch_smc2.sampler.context import RunContext
 from torch_smc2.sampler.density_check import retire_unsound_kernels
+from torch_smc2.sampler.guide_check import check_guide
 from torch_smc2.sampler.move_step import MoveStep
 from torch_smc2.sampler.pilot import choose_reweighting, resize_filters
 from torch_smc2.sampler.state import State
@@ -33,6 +34,7 @@ def resample_and_move(state: State, context: RunContext, sequence: TargetSequenc
     moments = Moments.fit(position, log_weights.softmax(0), state.covariance)
     population, position = _resample(state.population, position, log_weights, context, resample_key)
     state = retire_unsound_kernels(state, context, population, check_key)
+    state = check_guide(state, context, position, last, check_key.child(-1))
 
     old_size, least_ess = state.tunings[0].num_state_particles, ess
     state = resize_filters(state, context, target, position, size_key.child(0))

@@ -20,7 +20,8 @@ from torch_smc2.graph.nodes import Level, Node, leaf, total
 from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.signature import STATE_METHODS
-from torch_smc2.model.structure.smooth import Source, noise_form, observation_sites
+from torch_smc2.model.structure.coordinates import Links, to_finite_coordinates
+from torch_smc2.model.structure.smooth import Source, links_of, noise_form, observation_sites
 from torch_smc2.model.tracing import calls
 from torch_smc2.randomness import Key
 
@@ -30,8 +31,11 @@ if TYPE_CHECKING:
 Parts = tuple[dict[str, Function], dict[str, int]]
 """Structs and constants of a program."""
 
-# Instructions that the header adds: for a normal draw, a particle, a row of the filter, and a row of a pass.
-_NORMAL, _PARTICLE, _ROW, _PASS = 35, 40, 150, 150
+# The cost model in nominal instructions, fitted to timings of states of 1 to 8 entries. An instruction of the model's
+# counts for `_CALL`, since few are side by side. The guide adds to each row, and to each entry of a matrix.
+_CALL, _ROW, _ENTRY = 1.4, 650, 70
+# A particle adds to a normal draw, to a row, and to its twist. A one-step filter often resamples each entry.
+_NORMAL, _PARTICLE, _TWIST, _RESAMPLING = 40, 60, 4, 80
 
 
 def guided_program(model: PreparedModel, partial_gaps: bool) -> Program:
@@ -42,23 +46,25 @@ def guided_program(model: PreparedModel, partial_gaps: bool) -> Program:
 def _parts(model: PreparedModel, partial_gaps: bool) -> Parts:
     call = calls.OBSERVE_PARTIAL if partial_gaps else calls.OBSERVE
     functions = {"Observe": function_of(model, call, Kind.DENSITY)}
+    links = links_of(model.tracer)
     try:
-        sites, constants = _observation_parts(Source.of(model.tracer, call))
+        sites, constants = _observation_parts(Source.of(model.tracer, call), links)
     except Untraceable as refusal:
         raise Untraceable(f"`observation` cannot be expanded for a guide: {refusal}") from refusal
     functions, constants = functions | sites, dict(constants)
     for method in STATE_METHODS:
-        structs, sizes = _step_parts(Source.of(model.tracer, calls.DRAW[method]))
+        structs, sizes = _step_parts(Source.of(model.tracer, calls.DRAW[method]), links)
         functions |= {f"{method.title()}{name}": function for name, function in structs.items()}
         constants |= {f"k{method.title()}{name}": size for name, size in sizes.items()}
     return functions, constants
 
 
 @lru_cache(maxsize=128)
-def _step_parts(source: Source) -> Parts:
+def _step_parts(source: Source, links: Links) -> Parts:
     """Compile a draw, its inverse, and the products with its Jacobian G, which skip G's zeros and ones."""
     with noise_form(source) as form:
-        jacobian, recovered = form.jacobian(), form.recovered_noise()
+        guiding = form.in_coordinates(links)
+        jacobian, recovered = guiding.jacobian(), form.recovered_noise()
         # The entries that differ between points are passed on. The products work out the others themselves.
         slopes = list(dict.fromkeys(entry for row in jacobian for entry in row if entry.level is Level.PARTICLE))
         passed = {slope: leaf("x", index) for index, slope in enumerate(slopes)}
@@ -71,20 +77,20 @@ def _step_parts(source: Source) -> Parts:
 
         structs = {
             "Draw": form.state,
-            "Linearise": [*form.state, *slopes],
+            "Linearise": [*guiding.state, *slopes],
             "Push": times(jacobian),
             "Pull": times(list(zip(*jacobian))),
             "Recover": recovered or [],
         }
         sizes = {"Noise": len(form.noise), "Slopes": len(slopes), "Recovers": recovered is not None}
-        sizes["IsAffine"] = form.is_affine()
+        sizes["IsAffine"] = guiding.is_affine()
         return {name: _function(outputs, source) for name, outputs in structs.items()}, sizes
 
 
 @lru_cache(maxsize=128)
-def _observation_parts(source: Source) -> Parts:
-    with observation_sites(source) as sites:
-        structs = {}
+def _observation_parts(source: Source, links: Links) -> Parts:
+    with observation_sites(source, links) as sites:
+        structs = {"Coordinates": _function(to_finite_coordinates(sites.x, links), source)}
         for name, smoothed in (("Expand", False), ("ExpandSmoothly", True)):
             outputs = [*([] if smoothed else [sites.log_density]), *sites.flat_expansion(smoothed)]
             structs[name] = _function(outputs, source)
@@ -124,13 +130,20 @@ class GuidedFilter(Filter):
 
     def _cost_on(self, count: int, plan: FilterPlan, device: torch.device | None = None) -> float:
         counts, d, k = self._counts, self.model.spec.state.size, self._sizes["kTransitionNoise"]
-        draws, sites = guides.count_draws(self.launcher.series, plan) / max(plan.length, 1), self._sizes["kSites"]
-        moving = counts["TransitionDraw"] + k * (_NORMAL + d + k)
-        particle = draws * moving + counts["Observe"] + _PARTICLE + (plan.num_particles > 2) * d * (d + 5) / 2
-        algebra = counts["TransitionLinearise"] + 2 * d * (counts["TransitionPull"] + d * (k + 1)) + _PASS
-        one_pass = draws * algebra + counts["ExpandSmoothly"] + 2 * sites * d * d
-        instructions = plan.num_particles * particle + _ROW + guides.USUAL_PASSES * one_pass
-        return count * plan.length * 2 * instructions * instruction_cost(self.model.dtype, device)
+        draws = guides.count_draws(self.launcher.series, plan) / max(plan.length, 1)
+
+        def calls_of(name: str, times: float) -> float:
+            return _CALL * times * (counts[name] + counts[f"{name}.at"])
+
+        # At parameters that suit the data there are two passes each way, and the first evaluates each row twice.
+        products = calls_of("TransitionPush", 4 * d) + calls_of("TransitionPull", 4 * d)
+        algebra = calls_of("TransitionLinearise", 4) + products + _ENTRY * d * d * (k + 1)
+        sites = calls_of("Expand", 3) + calls_of("ExpandSmoothly", 2) + _ENTRY * d * d * self._sizes["kSites"]
+        moving = _CALL * (counts["TransitionDraw"] + counts["Coordinates"]) + k * (_NORMAL + 3 * (d + k))
+        particle = draws * moving + _CALL * counts["Observe"] + _PARTICLE + _TWIST * d * (d + 5)
+        particle += _RESAMPLING * d * (guides.horizon(plan) < plan.stop)
+        instructions = _ROW + draws * algebra + sites + plan.num_particles * particle
+        return count * plan.length * instructions * instruction_cost(self.model.dtype, device)
 
     def _scratch_size(self, plan: FilterPlan, draws: int) -> int:
         """Count the vectors that one tile claims: those of a bootstrap filter, one more array, and the `Guide`'s."""

@@ -29,7 +29,8 @@ class BootstrapFilter(Filter):
     def run(self, values: Tensor, plan: FilterPlan, key: Key) -> Filtered:
         def run_chunk(rows: Tensor, plan: FilterPlan) -> Filtered:
             series = self.series.for_filters(len(values), rows)
-            return run_filters(Particles(self.model.bind(values[rows]), series, plan, self.model.spec), len(rows))
+            bound = self.model.bind(values[rows, : self.model.parameters.num_values])  # it reads live weights itself
+            return run_filters(Particles(bound, series, plan, self.model.spec), len(rows))
 
         kept_steps = max(plan.length, SHORT_PLAN) if plan.path else SHORT_PLAN
         index = torch.arange(len(values), device=values.device)

@@ -4,7 +4,7 @@ An iterated extended Kalman filter gives a first path, which follows the data ev
 Newton's method then moves it to the centre of the posterior: a backward pass expands around the path, and a forward
 pass follows the proposals that result. Each filter stops by itself, so its guide does not depend on the others.
 
-All is in float64. A vector is a column `(P, size, 1)`, and a number is `(P, 1, 1)`.
+All is in float64 and in the guide's coordinates. A vector is a column `(P, size, 1)`, and a number is `(P, 1, 1)`.
 """
 
 import math
@@ -78,8 +78,8 @@ class Guide:
 
     def __init__(self, model: SmoothModel, values: Tensor, plan: FilterPlan) -> None:
         self.model, self.temperature, self.rows = model, plan.temperature, list[Row]()
-        values, shape = values.double(), (len(values), model.size, 1)
-        before = values.new_zeros(shape) if plan.before is None else plan.before.double().reshape(shape)
+        values, shape = values.double(), (len(values), 1, model.size)
+        before = model.coordinates(values.new_zeros(shape) if plan.before is None else plan.before.reshape(shape))
         self._filter_forward(values, before, plan)
         starts, horizon = [before, *(row.draws[-1].state for row in self.rows)], guides.horizon(plan) - plan.start
         if horizon:

@@ -18,6 +18,8 @@ from torch_smc2.weights import without_nan
 
 # The torch operations of one pass of the guide over a draw, beside those of the model's graphs.
 _PASS_OPERATIONS = 70
+# At parameters that suit the data: the first path, a backward pass, and one round.
+_USUAL_PASSES = 4
 
 
 class GuidedFilter(Filter):
@@ -48,7 +50,7 @@ class GuidedFilter(Filter):
         operations = draws * (smooth.transition.linear.operations + _PASS_OPERATIONS)
         operations += plan.length * smooth.expansions[0].operations
         one_pass = operations * (operation + count * number) + count * draws * self._numbers * smooth.size * number
-        return guides.USUAL_PASSES * one_pass + 2 * self.costs.filter(count, plan.num_particles, plan.length)
+        return _USUAL_PASSES * one_pass + 2 * self.costs.filter(count, plan.num_particles, plan.length)
 
 
 class _GuidedParticles(Particles):
@@ -59,7 +61,8 @@ class _GuidedParticles(Particles):
         self.smooth, self.state, self.guide = smooth, model.spec.state, Guide(smooth, values, plan)
 
     def twist(self, x: Tensor, t: int) -> Tensor:
-        return self.guide.rows[t - self.plan.start].twist(x.reshape(*x.shape[:2], self.state.size).mT.double())
+        point = self.smooth.coordinates(x.reshape(*x.shape[:2], self.state.size))
+        return self.guide.rows[t - self.plan.start].twist(point)
 
     def advance(self, previous: Tensor | None, log_weights: Tensor, t: int) -> tuple[Tensor, Tensor]:
         batch, plan, row = log_weights.shape, self.plan, self.guide.rows[t - self.plan.start]
@@ -70,7 +73,7 @@ class _GuidedParticles(Particles):
             reference = plan.reference[:, t - plan.start].reshape(len(x), 1, size).to(x.dtype)
         for draw in row.draws:
             # Where the reference's noise is not known, the proposal is the model's own, and all ratios are 1.
-            x, log_ratio = _propose(draw, x, reference if self.smooth.recovers(t) else None)
+            x, log_ratio = _propose(draw, x, self.smooth.coordinates(x), reference if self.smooth.recovers(t) else None)
             log_weights = log_weights + log_ratio
         if reference is not None:
             x = torch.cat([reference, x[:, 1:]], 1)
@@ -80,11 +83,11 @@ class _GuidedParticles(Particles):
         return x.reshape(*batch, *self.state.shape), without_nan(log_weights)
 
 
-def _propose(draw: Draw, previous: Tensor, reference: Tensor | None) -> tuple[Tensor, Tensor]:
+def _propose(draw: Draw, previous: Tensor, point: Tensor, reference: Tensor | None) -> tuple[Tensor, Tensor]:
     """Move particles, and give the log-density of their noise under the model less that under the proposal."""
     proposal, (count, size, _) = draw.proposal, previous.shape
     z = torch.randn(count, draw.method.size, size, dtype=previous.dtype, device=previous.device).double()
-    mean = proposal.mean(previous.mT.double())
+    mean = proposal.mean(point)
     noise = mean + proposal.root @ z
     if reference is not None and draw.method.recover is not None:
         given = torch.cat([z[..., :1].mT.to(reference.dtype), reference], -1)

@@ -11,7 +11,8 @@ from torch_smc2.graph.nodes import Node, ordered
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.series import Series
 from torch_smc2.model.signature import STATE_METHODS
-from torch_smc2.model.structure.smooth import Source, noise_form, observation_sites
+from torch_smc2.model.structure.coordinates import Links, to_finite_coordinates
+from torch_smc2.model.structure.smooth import Source, links_of, noise_form, observation_sites
 from torch_smc2.model.tracing import calls
 
 Context = dict[str, Tensor]
@@ -38,12 +39,13 @@ class Function:
 class Draws:
     """`initial` or `transition`. Particles move in the fit's dtype, and the guide is fitted in float64."""
 
-    def __init__(self, model: PreparedModel, method: str) -> None:
+    def __init__(self, model: PreparedModel, method: str, links: Links) -> None:
         with noise_form(Source.of(model.tracer, calls.DRAW[method])) as form:
-            self.size, self.is_affine, recovered = len(form.noise), form.is_affine(), form.recovered_noise()
+            guiding, recovered = form.in_coordinates(links), form.recovered_noise()
+            self.size, self.is_affine = len(form.noise), guiding.is_affine()
             self.move = Function(form.state, model, model.dtype)
             self.recover = None if recovered is None else Function(recovered, model, model.dtype)
-            rows = [node for entry, row in zip(form.state, form.jacobian()) for node in (entry, *row)]
+            rows = [node for entry, row in zip(guiding.state, guiding.jacobian()) for node in (entry, *row)]
             self.linear = Function(rows, model, torch.float64)
 
     def linearise(self, context: Context, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -66,15 +68,25 @@ class SmoothModel:
 
     def __init__(self, model: PreparedModel, series: Series) -> None:
         self.series, self.rows, self.size = series, model.tracer.rows.pack(series), model.spec.state.size
-        self.initial, self.transition = (Draws(model, method) for method in STATE_METHODS)
+        links = links_of(model.tracer)
+        self.initial, self.transition = (Draws(model, method, links) for method in STATE_METHODS)
         call = calls.OBSERVE_PARTIAL if series.has_partial_gaps else calls.OBSERVE
-        with observation_sites(Source.of(model.tracer, call)) as sites:
-            self.is_gaussian, self.smooths = sites.is_gaussian, sites.can_be_smoothed
+        with observation_sites(source := Source.of(model.tracer, call)) as sites:
             self.observe = Function([sites.log_density], model, model.dtype)
+            self._coordinates = None
+            if any(links):
+                self._coordinates = Function(to_finite_coordinates(sites.x, links), model, torch.float64)
+        with observation_sites(source, links) as sites:
+            self.is_gaussian, self.smooths = sites.is_gaussian, sites.can_be_smoothed
             self.expansions = [
                 Function([sites.log_density, *sites.flat_expansion(smoothed)], model, torch.float64)
                 for smoothed in (False, True)
             ]
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """Turn states `(P, N, size)` into the columns `(P, size, N)` that a guide works with."""
+        x = x.double()
+        return (x if self._coordinates is None else self._coordinates({}, x, x)).mT
 
     def context(self, values: Tensor, t: int, substep: int = 0) -> Context:
         return {"values": values[:, None], "row": self.rows[t], "substep": self.rows.new_full((1,), substep)}

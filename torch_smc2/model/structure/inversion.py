@@ -9,7 +9,7 @@ import torch
 from torch_smc2.graph.nodes import Node, active, call, ordered, select, substitute
 
 # From a function's result to its argument.
-_INVERSES: dict[str, Callable[[Node], Node]] = {
+INVERSES: dict[str, Callable[[Node], Node]] = {
     "exp": lambda y: call("log", y),
     "expm1": lambda y: call("log1p", y),
     "log": lambda y: call("exp", y),
@@ -67,6 +67,12 @@ def solve_for(unknowns: Sequence[Node], equations: Sequence[tuple[Node, Node]]) 
     return [values[unknown] for unknown in unknowns]
 
 
+def is_rounding_guard(bound: Node) -> bool:
+    """Say whether this bound only keeps a result from rounding to the edge of its range."""
+    limits = torch.finfo(active().dtype)
+    return bound.value in (limits.tiny, 1 - limits.eps)
+
+
 def _first_finite(otherwise: Node, value: Node) -> Node:
     return select(call("abs", value) < math.inf, value, otherwise)
 
@@ -77,15 +83,14 @@ def _undo(node: Node, values: dict[Node, Node], still_open: set[Node]) -> tuple[
     if sum(arg in still_open for arg in args) != 1:
         return None
     arg, other = args[0], args[-1]
-    if node.op in _INVERSES:
-        return arg, _INVERSES[node.op](result)
+    if node.op in INVERSES:
+        return arg, INVERSES[node.op](result)
     is_first = arg in still_open
     arg, other = (arg, other) if is_first else (other, arg)
     if node.op == "select":
         return (arg, result) if other.value is not None and math.isnan(other.value) else None
-    if node.op in ("maximum", "minimum"):  # These bounds only keep a result from rounding to the edge of its range.
-        limits = torch.finfo(active().dtype)
-        return (arg, result) if other.value in (limits.tiny, 1 - limits.eps) else None
+    if node.op in ("maximum", "minimum"):
+        return (arg, result) if is_rounding_guard(other) else None
     if node.op not in ("add", "mul", "div"):
         return None
     [other] = substitute([other], values)

@@ -15,6 +15,7 @@ from torch_smc2.graph.primitives import PRIMITIVES
 from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.model.signature import STATE_METHODS
 from torch_smc2.model.structure.affine import without_zero_terms
+from torch_smc2.model.structure.coordinates import Links, find_links, from_coordinates, to_coordinates
 from torch_smc2.model.structure.inversion import solve_for
 from torch_smc2.model.structure.sites import Sites
 from torch_smc2.model.tracing import calls
@@ -42,6 +43,11 @@ class NoiseForm(NamedTuple):
 
     state: list[Node]
     noise: list[Node]
+
+    def in_coordinates(self, links: Links) -> "NoiseForm":
+        """Give the same draw from and to a guide's coordinates."""
+        previous = from_coordinates([leaf("previous", c) for c in range(len(self.state))], links)
+        return NoiseForm(to_coordinates(substitute(self.state, previous), links), self.noise)
 
     def jacobian(self) -> list[list[Node]]:
         """Differentiate each entry of the state in the last state and then in the noise."""
@@ -85,8 +91,8 @@ def noise_form(source: Source) -> Iterator[NoiseForm]:
 
 
 @contextmanager
-def observation_sites(source: Source) -> Iterator[Sites]:
-    """Build the observation's log-density in a new active graph.
+def observation_sites(source: Source, links: Links = ()) -> Iterator[Sites]:
+    """Build the observation's log-density in a new active graph, in the coordinates of `links`.
 
     Raises:
         Untraceable: If it is random.
@@ -94,7 +100,19 @@ def observation_sites(source: Source) -> Iterator[Sites]:
     with source.traced.lowered(source.zeros) as outputs:
         if _draws(outputs):
             raise Untraceable("has a density that draws random numbers")
-        yield Sites(without_zero_terms(outputs)[0], source.state_size)
+        state = from_coordinates([leaf("x", c) for c in range(source.state_size)], links)
+        yield Sites(substitute(without_zero_terms(outputs), state)[0], source.state_size)
+
+
+def links_of(tracer: Tracer) -> Links:
+    """Find the coordinates of a model's guide."""
+    return _links(Source.of(tracer, calls.DRAW["transition"]))
+
+
+@lru_cache(maxsize=128)
+def _links(source: Source) -> Links:
+    with noise_form(source) as form:
+        return find_links(form.state)
 
 
 def why_not_smooth(tracer: Tracer) -> str | None:

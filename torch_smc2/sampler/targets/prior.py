@@ -7,6 +7,7 @@ import torch
 from torch_smc2.chunks import Chunks
 from torch_smc2.randomness import Key
 from torch_smc2.sampler.context import RunContext
+from torch_smc2.sampler.guide_check import check_guide
 from torch_smc2.sampler.state import State
 from torch_smc2.tuning.moments import Moments
 from torch_smc2.tuning.num_particles import FIRST_REWEIGHTING_SIZE
@@ -20,7 +21,7 @@ def draw_from_prior(context: RunContext, seed: int, attempt: int = 0) -> State:
     everyone = context.ranks.read(position, context.total).nan_to_num(0.0)
     unit = torch.eye(model.parameters.dimension, dtype=torch.float64, device="cpu")
     zeros = torch.zeros(count, dtype=torch.float64, device=model.device)
-    return State(
+    drawn = State(
         position=position,
         paths=Chunks.of(torch.empty(count, 0, *state.shape, dtype=state.dtype, device=model.device)),
         log_weights=zeros - math.log(context.total),
@@ -33,3 +34,4 @@ def draw_from_prior(context: RunContext, seed: int, attempt: int = 0) -> State:
         reweighting_kernel=context.reweighting_kernels[0],
         reweighting_size=FIRST_REWEIGHTING_SIZE,
     )
+    return check_guide(drawn, context, everyone, False, drawn.key.child(-2))

@@ -83,7 +83,7 @@ class Guide {
   Draw<InitialFunctions>* first;
   Draw<TransitionFunctions>* later;
   Row* rows;
-  Real* path;  // the state before each draw, and after the last
+  Real* path;  // the coordinates of the state before each draw, and after the last
   int* offsets;
 
   struct Functions {
@@ -120,8 +120,9 @@ class Guide {
 
   SMC_FN void filter_forward(Functions& functions) {
     Matrix covariance = {};
-    Reals<kState> x;
-    for (int c = 0; c < kState; ++c) state(0)[c] = x[c] = arguments.before ? tile.load(arguments.before, kState, c) : Real{};
+    Reals<kState> before, x;
+    for (int c = 0; c < kState; ++c) before[c] = arguments.before ? tile.load(arguments.before, kState, c) : Real{};
+    to_coordinates(before, x, functions.unused), copy<kState>(state(0), x);
     for (Count step = 0, length = arguments.stop - arguments.start; step < length; ++step) {
       for (Count draw = first_draw(step); draw < first_draw(step + 1); ++draw) {
         if (is_initial(draw)) predict(functions.initial, *first, step, draw, x, covariance);

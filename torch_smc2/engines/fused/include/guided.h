@@ -94,10 +94,12 @@ class GuidedFilter {
     return parents_states;
   }
 
-  SMC_FN Real twist(Count step, const Real* states, int i) const {
+  SMC_FN Real twist(Count step, const Real* states, int i) {
     const Real* anchor = guide.proposal(guide.first_draw(step)).anchor;
-    Reals<kState> offset;
-    SMC_EACH(c, kState) offset[c] = states[Count(c) * size + i] - anchor[c];
+    Reals<kState> x, offset;
+    SMC_EACH(c, kState) x[c] = states[Count(c) * size + i];
+    to_coordinates(x, offset, particles.random);
+    SMC_EACH(c, kState) offset[c] -= anchor[c];
     return guide.twist(step)(offset);
   }
 
@@ -137,12 +139,12 @@ class GuidedFilter {
     const bool holds_reference = step < covered && team.rank == 0, weighs_reference = holds_reference && guide.recovers(step);
     if (weighs_reference) log_w[0] += reference_ratio(recover, proposal, step, previous, generator) - offset;
     for (int i = team.rank + kTeam * weighs_reference; i < n; i += kTeam) {
-      Reals<kState> from, x;
+      Reals<kState> from, point, x;
       Reals<kNoise> noise, z;
       SMC_EACH(c, kState) from[c] = previous[c * n + i];
       for (int j = 0; j < kNoise; ++j) z[j] = generator.normal();
       Real squares = dot<kNoise>(z, z);
-      proposal.mean(from, 1, noise), proposal.colour(z);
+      to_coordinates(from, point, generator), proposal.mean(point, 1, noise), proposal.colour(z);
       SMC_EACH(j, kNoise) noise[j] += z[j];
       function(noise, from, x, generator);
       SMC_EACH(c, kState) states[c * n + i] = x[c];
@@ -157,11 +159,12 @@ class GuidedFilter {
   SMC_FN Real reference_ratio(Recover& recover, const NoiseProposal<kNoise>& proposal, Count step, const Real* previous,
                               Random& generator) const {
     Real given[kNoise + kState];
-    Reals<kState> from;
+    Reals<kState> from, point;
     Reals<kNoise> noise = {}, z;
     for (int j = 0; j < kNoise; ++j) given[j] = generator.normal();
     for (int c = 0; c < kState; ++c) given[kNoise + c] = reference(step, c), from[c] = previous[Count(c) * size];
-    recover.at(guide.row(step)), recover(given, from, noise, generator), proposal.mean(from, 1, z);
+    recover.at(guide.row(step)), recover(given, from, noise, generator);
+    to_coordinates(from, point, generator), proposal.mean(point, 1, z);
     for (int j = 0; j < kNoise; ++j) z[j] = noise[j] - z[j];
     proposal.whiten(z);
     return 0.5f * (dot<kNoise>(z, z) - dot<kNoise>(noise, noise));

@@ -27,6 +27,9 @@ template <int kSize> SMC_FN void copy_where(Mask mask, Real* to, const Real* fro
   SMC_EACH(i, kSize) to[i] = select(mask, from[i], to[i]);
 }
 
+// From a state to the coordinates that its guide works in. See model/structure/coordinates.py.
+SMC_FN void to_coordinates(const Real* x, Real* point, Random& unused) { Model::Coordinates()(x, x, point, unused); }
+
 struct Matrix {
   Real rows[kState][kState];
 
