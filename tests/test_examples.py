@@ -16,7 +16,7 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
 # What each prints, and the file that it can write.
 EXAMPLES = {
-    "demo": ("best kernel", None),
+    "demo": ("next four weeks", None),
     "volatility_forecast": ("value at risk", "figure.png"),
     "compare_models": ("wandering", None),
     "epidemic": ("fewer contacts", "figure.png"),
