@@ -4,7 +4,7 @@ Data annealing keeps some parameter particles of each stage. From one stage to t
 sampler weighted them, but a row at a time, so no draw has seen a later observation.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,6 @@ from torch import Tensor
 from torch_smc2.engines.protocol import Filter, FilterPlan
 from torch_smc2.errors import CollapseError
 from torch_smc2.randomness import Key
-from torch_smc2.results.stage import Stage
 from torch_smc2.weights import effective_sample_size, systematic_ancestors, without_nan
 
 # A particle filter takes in a row conditionally on this many earlier states, which lets it renew them.
@@ -32,14 +31,16 @@ class FilteredDraws(NamedTuple):
 
 
 def filtered_draws(
-    filter: Filter, past: Mapping[int, Tensor], history: Sequence[Stage], count: int, key: Key
+    filter: Filter, past: Mapping[int, Tensor], sizes: Mapping[int, int], count: int, key: Key
 ) -> Iterator[FilteredDraws]:
     """Yield `count` draws for each number of observations, from the first that `past` holds values for to the last.
+
+    Args:
+        sizes: By a number of observations, the size that this filter had in the stage there.
 
     Raises:
         CollapseError: If none of the draws can explain a row.
     """
-    sizes = {stage.num_observations: max(stage.num_state_particles) for stage in history}
     held: Tensor | None = None
     for length in range(min(past), max(past) + 1):
         start_key, row_key, state_key, pick_key = key.child(length).split(4)

@@ -344,7 +344,13 @@ class Posterior:
             )
         past[len(fit.data)] = fit.values[self._rows(min(count, len(fit.weights)), seed)]
         filter = fit.engine().filter(fit.reweighting_filter)
-        return filtered_draws(filter, past, self.history, count, self._key(seed).child(4))
+        # Another filter may need a hundred times the particles.
+        own = [index for index, kernel in enumerate(self.kernels) if getattr(kernel, "filter", None) == filter.name]
+        sizes = {
+            stage.num_observations: stage.num_state_particles[own[0]] if own else max(stage.num_state_particles)
+            for stage in self.history
+        }
+        return filtered_draws(filter, past, sizes, count, self._key(seed).child(4))
 
     def _filtered_states(self, num_samples: int | None = None, *, seed: int | None = None) -> Any:
         """Draw the state at each t given y[:t + 1], `(S, T, *event)`. The draws of two rows do not form a path."""
