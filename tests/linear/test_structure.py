@@ -10,7 +10,7 @@ from pyro.nn import PyroSample
 from torch import nn
 
 from tests.linear.joint import Joint, tensor
-from tests.linear.models import Switching, Volatile, numbers, pair
+from tests.linear.models import Mixture, Switching, Volatile, numbers, pair
 from torch_smc2 import ModelError, StateSpaceModel, describe, log_likelihood, particle_filter
 from torch_smc2.data import read_data
 from torch_smc2.model.prepared import prepare
@@ -301,3 +301,29 @@ def test_an_observation_without_noise_allows_no_other_filter():
         particle_filter(variant(**exactly), Y, {"sd": torch.ones(1)}, 10)
     with pytest.raises(ModelError, match="A zero scale needs the Kalman filter, but `transition` is not linear"):
         describe(variant(**exactly, **moved(lambda x, step: x.sin())), Y)
+
+
+def test_a_delta_of_a_gaussian_state_is_an_observation_without_noise(engine_name):
+    delta = variant(observation=lambda self, x, step: dist.Delta(x, event_dim=1))
+    eye = torch.eye(2).double()
+    joint = Joint([((A, 0, SD * eye if t else eye), (eye, 0, 0 * eye)) for t in range(len(Y))], GAPPY)
+    value = log_likelihood(delta, GAPPY, {"sd": SD}, engine=engine_name)
+    assert float(value.detach()) == pytest.approx(float(joint.log_likelihood()), abs=1e-9)
+
+
+def test_a_delta_of_a_regime_stays_a_mass():
+    def observation(self, x, step):
+        return {"y": dist.Normal(x["level"], 0.3 + x["regime"]), "regime": dist.Delta(x["regime"].double())}
+
+    regimes, point = tensor([0, 1, 1, 1, 0, 0]), {name: tensor([value]) for name, value in Switching.point.items()}
+    data, mixture = {"y": Switching.data["y"], "regime": regimes}, Mixture(Switching())
+    exact = (mixture.log_weights + mixture.joint.log_likelihood())[(mixture.paths == regimes).all(1)]
+    model = variant(Switching, observation=observation)
+    result = particle_filter(model, data, point, 20_000, filter="rao_blackwell", engine="tensor", seed=0)
+    assert float(result.log_likelihood) == pytest.approx(float(exact), abs=0.15)
+
+
+@pytest.mark.parametrize(("unit", "warns"), [(1.0, False), (1e-3, True)])
+def test_a_start_too_wide_for_float64_is_warned_of(unit, warns, recwarn):
+    describe(variant(initial=lambda self, step: dist.Normal(0.0, 1e5).expand([2]).to_event(1)), unit * Y)
+    assert any("times as wide" in str(warning.message) for warning in recwarn) == warns

@@ -6,15 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from pyro.distributions import Delta
 from torch import Tensor
 
-from torch_smc2.distributions import can_marginalise, never_possible
+from torch_smc2.distributions import can_marginalise, draw, is_gaussian, never_possible
 from torch_smc2.errors import DataError, ModelError
 from torch_smc2.model.checks.advice import attributing_errors_to
 from torch_smc2.model.checks.independence import Inputs, on_fixed_noise
 from torch_smc2.model.discovery import family_name
 from torch_smc2.model.series import Series
 from torch_smc2.model.spec import Capability
+from torch_smc2.model.structure.linear import linear_system
 from torch_smc2.randomness import Key
 
 if TYPE_CHECKING:
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 _MAX_GAP_PATTERNS = 64
 # The step from 0 to the first observation is out of line if it is this many times the data's typical step.
 _FAR_FROM_DATA, _OPENING_ROWS = 3.0, 200
+# A start this many times as wide as the data's steps leaves an error near 1e-3 in a Kalman filter's log-likelihood.
+_WIDEST_START = 3e6
 
 
 def check_data(model: "PreparedModel", series: Series, start: int = 0) -> None:
@@ -58,6 +62,8 @@ def data_concerns(model: "PreparedModel", series: Series, start: int = 0) -> dic
         concerns = part.concerns(max(start - first, 0), model.spec.reads_time) | concerns
     if start < _OPENING_ROWS and (message := _first_lag_concern(model, series)):
         concerns["previous_y"] = message
+    if start < _OPENING_ROWS and (message := _wide_start_concern(model, series)):
+        concerns["wide start"] = message
     return concerns
 
 
@@ -162,3 +168,35 @@ def _first_lag_concern(model: "PreparedModel", series: Series) -> str | None:
         "one row can distort the whole fit. Pass `condition_on_first=True` to `super().__init__`, or treat "
         "`step.t == 0` apart."
     )
+
+
+def _wide_start_concern(model: "PreparedModel", series: Series) -> str | None:
+    """Whether a Kalman filter would lose the noise's variance in rounding that of the first state."""
+    spec, rows = model.spec, min(_OPENING_ROWS, series.offsets[1])
+    opening = np.ma.masked_invalid(series.raw_y[:rows][series.present[:rows]])
+    names = [name for name, d in spec.distributions["observation"].items() if is_gaussian(d) or isinstance(d, Delta)]
+    if len(opening) < 4 or not names or spec.state.size == 1:
+        return None
+    steps = np.ma.stack([np.abs(np.diff(opening, order, axis=0)).mean(0) for order in (1, 2)]).min(0)
+    ratio = (_first_spread(model, series, names) / steps).filled(0).max()
+    if not ratio > _WIDEST_START or not any(map(spec.can, (Capability.KALMAN, Capability.RAO_BLACKWELL))):
+        return None
+    if linear_system(model.tracer, spec.can(Capability.KALMAN)).size == 1:  # a lone variance cancels nothing
+        return None
+    return (
+        f"`initial` spreads the first observation {ratio:.0e} times as wide as the data's steps. Rounding then spoils "
+        "the Kalman filter, even in float64, and the likelihood may be wrong. Centre `initial` near the data, and give "
+        "it a scale of at most 1e5 such steps."
+    )
+
+
+def _first_spread(model: "PreparedModel", series: Series, names: list[str]) -> np.ndarray:
+    """How far apart the example states put each column of these entries of the observation; 0 for the others."""
+    layout, (values, x) = model.spec.observation, model.examples
+    spread, step = np.zeros(layout.size), series.at(int(series.present.argmax()))[1]
+    with Key(6).seeded(model.device), attributing_errors_to("observation"):
+        distributions = model.bind(values).observations(x, step)
+        for name in names:
+            draws = draw(distributions[name], x.shape[:2]).double().reshape(*x.shape[:2], -1).cpu()
+            spread[layout.entries[name].columns] = draws.std(1).median(0).values.numpy()
+    return spread

@@ -11,9 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
+from pyro.distributions import Delta
+
 from torch_smc2.graph.nodes import Graph, Node, leaf, ordered, substitute
 from torch_smc2.graph.refusal import Untraceable
 from torch_smc2.model.signature import STATE_METHODS
+from torch_smc2.model.spec import ModelSpec
 from torch_smc2.model.structure.affine import Affine, decompose, nonlinearities
 from torch_smc2.model.structure.draws import positive_leaves
 from torch_smc2.model.structure.partition import Partition, Search, with_rest_held
@@ -111,10 +114,8 @@ def linear_system(tracer: Tracer, whole: bool) -> LinearSystem:
     Raises:
         NotLinear: If it has none, or is too large.
     """
-    is_scored = tracer.model.defines("observation_log_prob")
-    wanted = [*(calls.DRAW[method] for method in STATE_METHODS), calls.OBSERVE_PARTIAL if is_scored else calls.MEASURE]
     traces = []
-    for call in wanted:
+    for call in (*(calls.DRAW[method] for method in STATE_METHODS), _observation_call(tracer, whole)):
         try:
             traces.append((tracer.trace(call), tracer.zeros(call)))
         except Untraceable as refusal:
@@ -139,6 +140,15 @@ def why_not_linear(tracer: Tracer, whole: bool) -> str | None:
     except NotLinear as reason:
         return str(reason)
     return None
+
+
+def _observation_call(tracer: Tracer, whole: bool) -> calls.Call:
+    """A `Delta` of a Gaussian state can only mean a density. Of a rest, which may be discrete, it stays a mass."""
+    if tracer.model.defines("observation_log_prob"):
+        return calls.OBSERVE_PARTIAL
+    assert isinstance(tracer.signature, ModelSpec)
+    deltas = [d for d in tracer.signature.distributions["observation"].values() if isinstance(d, Delta)]
+    return calls.MEASURE_DELTAS if whole and deltas and not any(d.log_density.any() for d in deltas) else calls.MEASURE
 
 
 class _Analysis:
@@ -185,8 +195,10 @@ class _Analysis:
     def fault(self) -> str | None:
         """The first thing that keeps the whole state from being linear and Gaussian."""
         observation = self.observation
-        if observation.depends[observation.log_weight]:
-            method = "observation" if observation.traced.call is calls.MEASURE else "observation_log_prob"
+        call = observation.traced.call
+        is_certain = call is calls.MEASURE_DELTAS and not all(observation.depends[node] for node in observation.outputs)
+        if is_certain or observation.depends[observation.log_weight]:
+            method = "observation_log_prob" if call is calls.OBSERVE_PARTIAL else "observation"
             return f"`{method}` is not shown to be Gaussian"
         for stage in self.stages[1], self.stages[0], observation:
             is_sound = not stage.nonlinearities and all(node.op == "normal" for node in stage.draws)

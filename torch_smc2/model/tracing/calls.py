@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
 import torch
+from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -75,10 +77,10 @@ def _degenerate(model: BoundModel, given: Arguments) -> Tensor:
     return masks[-1]
 
 
-def _measure(model: BoundModel, given: Arguments) -> tuple[Tensor, ...]:
+def _measure(model: BoundModel, given: Arguments, deltas: bool = False) -> tuple[Tensor, ...]:
     distributions, layout = model.observations(given.x, given.step), model.signature.observation
     y, observed = (as_entries(layout.split(packed)) for packed in (given.y, given.step._row["mask"]))
-    gaussian = [name for name, distribution in distributions.items() if is_gaussian(distribution)]
+    gaussian = [name for name, d in distributions.items() if is_gaussian(d) or (deltas and isinstance(d, Delta))]
     with model.model.within(model._scope):
         draws = [draw(distributions[name], BATCH) for name in gaussian]
         others = [log_density(d, y[name], observed[name]) for name, d in distributions.items() if name not in gaussian]
@@ -102,3 +104,5 @@ OBSERVE = Call("observation", lambda model, given: model.observation_density(giv
 OBSERVE_PARTIAL = Call("observation", OBSERVE.function, masked=True)
 # The log-density of the entries that are not Gaussian; then a draw of those that are, and their values in the data.
 MEASURE = Call("observation", _measure, masked=True)
+# The same, with each `Delta` taken for a Gaussian without noise.
+MEASURE_DELTAS = Call("observation", partial(_measure, deltas=True), masked=True)
