@@ -52,6 +52,25 @@ def test_uneven_dates_go_on_by_the_median_gap():
     assert times_of(DAYS[[0, 1, 4, 5]]).future(1)[0] == DAYS[-1] + pd.Timedelta(days=1)
 
 
+@pytest.mark.parametrize(
+    ("past", "ahead"),
+    [
+        (["2024-01-31", "2024-02-29", "2024-03-28", "2024-04-30", "2024-05-31"], ["2024-06-28", "2024-07-31"]),
+        (["2024-01-02", "2024-02-01", "2024-03-01", "2024-04-01", "2024-05-01"], ["2024-06-03", "2024-07-01"]),
+        (["2023-09-29", "2023-12-29", "2024-03-28"], ["2024-06-28", "2024-09-30"]),
+        (
+            [f"2024-01-{day:02} {hour}:30" for day in (4, 5, 8, 9, 10, 11, 12) for hour in (10, 11, 12)][:-1],
+            ["2024-01-12 12:30", "2024-01-15 10:30", "2024-01-15 11:30", "2024-01-15 12:30", "2024-01-16 10:30"],
+        ),
+    ],
+    ids=["last of a month", "first of a month", "last of a quarter", "hours"],
+)
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+def test_a_market_goes_on_by_its_calendar(past, ahead, zone):
+    future = times_of(pd.DatetimeIndex(past, tz=zone)).future(len(ahead))
+    assert future.tolist() == pd.DatetimeIndex(ahead, tz=zone).tolist()
+
+
 def test_text_goes_on_as_row_numbers():
     times = saved(read_data(pd.Series(1.0, ["b", "a"]))).times
     assert (times.to_index().tolist(), times.future(2).tolist()) == (["b", "a"], [2, 3])

@@ -107,7 +107,35 @@ def _continue_calendar(index: Any, steps: int) -> tuple[Any, bool] | None:
         for offset in _calendar_offsets(local, int(month_gaps[0])):
             if pd.date_range(local[0], local[-1], freq=offset, unit=local.unit).equals(local):
                 return pd.date_range(local[-1], periods=steps + 1, freq=offset, unit=local.unit)[1:], True
+        for carry_on in (_continue_trading_months, _continue_sessions):
+            if (dates := carry_on(local.to_numpy(), steps)) is not None:
+                return dates, False
     return (local.to_numpy()[-1] + _median(gaps) * ahead, bool((gaps == gaps[0]).all())) if at_one_time else None
+
+
+def _continue_trading_months(local: np.ndarray, steps: int) -> np.ndarray | None:
+    """Go on by the first or last weekdays of months, if the rows are those but for holidays."""
+    days, months = local.astype("datetime64[D]"), local.astype("datetime64[M]")
+    if not np.is_busday(days).all() or not np.diff(months).all():
+        return None
+    ahead = months[-1] + _median(np.diff(months)) * np.arange(1, steps + 1)
+    for day, roll in ((1, "forward"), (31, "backward")):
+        if (np.abs(np.busday_count(_day_of(months, day), days)) <= _LONGEST_HOLIDAY // 2).all():
+            return np.busday_offset(_day_of(ahead, day), 0, roll=roll) + (local - days)[-1]  # type: ignore[call-overload]
+    return None
+
+
+def _continue_sessions(local: np.ndarray, steps: int) -> np.ndarray | None:
+    """Go on by the usual times of the usual days, if the rows stop each night."""
+    days, step = local.astype("datetime64[D]"), _median(np.diff(local))
+    if step > 12 * _HOUR or not _ends_closed_hours(local, step).any():
+        return None
+    (times, counts), days = np.unique(local - days, return_counts=True), np.unique(days)
+    times, open_days = times[counts > counts.max() / 2], _open_days(days)
+    weekmask = np.ones(7, dtype=bool) if open_days is None else open_days
+    later = np.busday_offset(days[-1], np.arange(steps // len(times) + 2), roll="forward", weekmask=weekmask)
+    dates = (later[:, None] + times).ravel()
+    return dates[dates > local[-1]][:steps]
 
 
 def _calendar_offsets(local: Any, months: int) -> Iterator[Any]:
