@@ -17,8 +17,8 @@ from torch_smc2.kernels.protocol import Population
 from torch_smc2.openmp import one_thread
 from torch_smc2.randomness import Key
 
-# The run costs as much as the fit before it; or, once that is beyond so many nominal nanoseconds, a falling share.
-_LONG_FIT, _LEAST_SHARE = 10e9, 0.25
+# The run costs as much as the fit before it, but no more than the larger of so many nominal nanoseconds and this share.
+_LONG_RUN, _LEAST_SHARE = 4e9, 0.25
 # Past this much travel the error that is left is that of balancing.
 _MAX_TRAVEL, _MAX_LEVELS = 200.0, 6
 # Chains are looked at no more often than this, in travel.
@@ -39,7 +39,7 @@ class PoolingPlan(NamedTuple):
 
 def pooling_share(fit_cost: float) -> float:
     """Give the cost of the pooled run as a share of the fit before it."""
-    return min(max(math.sqrt(_LONG_FIT / fit_cost), _LEAST_SHARE), 1.0)
+    return min(max(_LONG_RUN / fit_cost, _LEAST_SHARE), 1.0)
 
 
 def plan_pooling(
