@@ -8,7 +8,18 @@ import torch
 
 from tests import models
 from tests.platforms.capture import capturing
-from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, SMC2Warning, particle_filter
+from torch_smc2 import (
+    PMMH,
+    SMC2,
+    Adaptation,
+    Hamiltonian,
+    Panel,
+    ParticleGibbs,
+    SMC2Warning,
+    log_likelihood,
+    particle_filter,
+)
+from torch_smc2.models import Structural
 
 # No vector width divides it.
 COUNT = 37
@@ -29,9 +40,17 @@ def _filter(model, dtype, count=COUNT, size=50):
     )
 
 
+def _large_panel():
+    """Differentiate the Kalman filter of 13 states, on a stack of units."""
+    model = Structural(trend=True, seasons=[12], scale=1.0)
+    drawn = model.simulate(8, num_samples=3, seed=0)
+    values = {name: value.double().requires_grad_() for name, value in drawn.items() if name not in ("x", "y")}
+    log_likelihood(model, Panel(drawn["y"]), values, engine="fused", dtype=torch.float64)
+
+
 FITS = [
     lambda: _fit("vector", torch.float32, [PMMH(20), ParticleGibbs(5)], gaps=[3, (1, 0)]),
-    lambda: _fit("guided", torch.float64, None, gaps=[3]),
+    lambda: _fit("guided", torch.float64, [PMMH(20), ParticleGibbs(5, noncentred_steps=2)], gaps=[3]),
     lambda: _fit("counts", torch.float32, [ParticleGibbs(5)], schedule="tempering"),
     lambda: _fit("simulator", torch.float64, [PMMH(20, resampling="multinomial")]),
     lambda: _fit("regimes", torch.float32, None),
@@ -39,6 +58,10 @@ FITS = [
     lambda: _filter(models.Network(width=150), torch.float32),
     # Few large filters are spread over the lanes.
     lambda: _filter(models.example("vector")[0], torch.float32, 2, 1100),
+    lambda: _fit("vector", torch.float32, [Hamiltonian(), PMMH(filter="kalman"), PMMH(8)], gaps=[3, (1, 0)]),
+    lambda: _fit("switching", torch.float32, [PMMH(8, filter="rao_blackwell")]),
+    lambda: _fit("counts", torch.float32, [PMMH(8, filter="guided")], gaps=[3]),
+    _large_panel,
 ]
 
 
