@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 HAS_GPU := $(BIN)/python -c "import sys, torch; sys.exit(not torch.cuda.is_available())"
 
-.PHONY: demo test test-quick test-slow test-cuda test-platforms docs lint format
+.PHONY: demo test test-quick test-slow test-cuda test-platforms check-gpu docs lint format
 
 demo: .venv/.has-examples
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,9 @@ test-cuda: .venv/.has-test
 	$(PYTEST) -n auto --maxprocesses 8 -m cuda -rP
 	@if $(HAS_GPU); then $(PYTEST) --device cuda && $(BIN)/python -m benchmarks.cuda; \
 	else echo "There is no GPU here, so nothing was run on one."; fi
+
+check-gpu: .venv/.has-test
+	$(BIN)/python -m benchmarks.cuda
 
 test-platforms: .venv/.has-test
 	$(PYTEST) -m "slow or not slow" -rs tests/platforms
