@@ -11,6 +11,7 @@ from tests.guided.grid import Grid, data, values_at
 from tests.guided.models import Funnel, HeavyTails, Mirrored, Multiplicative, Ricker
 from tests.marks import mostly_slow
 from tests.models import repeated
+from tests.odd.table import TABLE, answer
 from torch_smc2 import PMMH, SMC2, SMC2Warning, log_likelihood, particle_filter
 from torch_smc2.engines.guide_check import is_misled, log_winnings
 from torch_smc2.engines.protocol import FilterPlan
@@ -41,6 +42,14 @@ def test_hopeless_values_beside_good_ones_raise_no_alarm():
     values = values_at(engine, Multiplicative.point, 16)
     values[4:] *= torch.tensor([1e-4, 1e-3])
     assert not is_misled(engine, values, 100, Key(0))
+
+
+@slow
+def test_a_rough_guide_is_not_worth_its_risk():
+    """The noise of this square-root rate vanishes near zero, which no quadratic follows."""
+    name = "ScaleZeroAtSomeStates"
+    engine = build(fused, TABLE[name](), answer(name).y)
+    assert is_misled(engine, values_at(engine, {"theta": 0.5}, 1), len(engine.series), Key(0), wary=True)
 
 
 def test_a_fair_bet_does_not_win_and_one_odd_probe_decides_nothing():

@@ -30,14 +30,20 @@ _WHOLE_SIZE, _WINDOW_SIZE, _LARGEST_SIZE, _DOUBTFUL_VARIANCE = 128, 512, 2048, 0
 # A guide may miss so little. No ratio counts for more than the second, so that one odd probe decides nothing.
 _TOLERATED_RATIO, _LARGEST_RATIO = 1.1, 8.0
 _STAKES, _FALSE_ALARM = (0.1, 0.5, 0.9), 1e-5
+# A guide is rough if one particle's log-likelihood gains this variance in a row. It should then lead by this factor.
+_ROUGH_VARIANCE, _LEAST_LEAD = 0.03, 10.0
 _FILTERS_BETWEEN_CHECKS = 64
 
 
 @torch.no_grad()
-def is_misled(engine: Engine, values: Tensor, stop: int, key: Key) -> bool:
+def is_misled(engine: Engine, values: Tensor, stop: int, key: Key, *, wary: bool = False) -> bool:
     """Say whether the guide misses mass at several of `values`, on the rows before `stop`.
 
     Of a stack, the first unit is tried. It costs about as much as a thousand guided filters of a few particles.
+
+    Args:
+        wary: Also say so of a guide that fits roughly and is not far ahead of the bootstrap filter. Its weights have
+            heavy tails, which cost more than it saves.
     """
     if (depth := engine.series.depth) > 1:
         engine, values = engine.with_series(engine.series.joined.part(0)), values[: len(values) // depth]
@@ -52,12 +58,16 @@ def is_misled(engine: Engine, values: Tensor, stop: int, key: Key) -> bool:
     plan = FilterPlan(_GUIDED_SIZE, stop, standalone=True)
     ours, path, *_ = guided.run(values, replace(plan, path="traced"), key.child(0))
     assert path is not None
-    is_doubtful = float(ours.view(-1, 2).var(1).nanmean()) > _DOUBTFUL_VARIANCE
+    is_doubtful = _variance(ours) > _DOUBTFUL_VARIANCE
     plan = replace(plan, num_particles=_LARGEST_SIZE if is_doubtful else _WHOLE_SIZE)
     theirs = bootstrap.run(values, plan, key.child(1)).log_likelihood
     best = torch.maximum(_pooled(ours), _pooled(theirs))
     if not (counts := best > best.max() - _NEGLIGIBLE).any():
         return False
+    if wary:
+        noise, their_noise = _GUIDED_SIZE * _variance(ours[counts]), plan.num_particles * _variance(theirs[counts])
+        if noise > max(_ROUGH_VARIANCE * stop, their_noise / _LEAST_LEAD):
+            return True
     log_ratios = [torch.where(counts, theirs - _pooled(ours), 0.0)]
 
     rows = _twice_evenly(counts.nonzero()[:, 0])
@@ -94,6 +104,12 @@ def is_misled_lately(engine: Engine, values: Tensor) -> bool:
 
 def _twice_evenly(rows: Tensor) -> Tensor:
     return rows[torch.arange(_PROBES, device=rows.device) * len(rows) // _PROBES].repeat_interleave(2)
+
+
+def _variance(log_likelihood: Tensor) -> float:
+    """Average it over the pairs. One whose filters both died says nothing, and no other counts for more than ten."""
+    first, second = log_likelihood.view(-1, 2).unbind(1)
+    return float(((first - second).square() / 2).clamp(max=10).nanmean())
 
 
 def _pooled(log_likelihood: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from torch_smc2.sampler.state import State
 
 logger = logging.getLogger("torch_smc2")
 
-# The guide is checked on so many rows before the first is taken in, and again when they have grown by this factor.
-_FIRST_ROWS, _GROWTH = 4, 8
+# The guide is checked on so many rows before the first is taken in, and again at each multiple of them by this factor.
+_FIRST_ROWS, _GROWTH = 6, 3
 _PRIOR_DRAWS = 16
 
 
@@ -27,13 +27,12 @@ def check_guide(state: State, context: RunContext, position: Tensor, last: bool,
     """
     names = [tuner.filter for tuner in context.tuners]
     can_switch = context.settings.kernels is None and "bootstrap" in names
-    length, earlier = state.num_observations, state.history[-1].num_observations if state.history else 0
-    is_due = last or (can_switch and (not earlier or _epoch(earlier) < _epoch(length)))
-    if "guided" not in names or not is_due:
+    if "guided" not in names or not (last or (can_switch and _is_due(state, names.index("guided")))):
         return state
+    length = state.num_observations
     model, rows = context.model, length or min(_FIRST_ROWS, len(context.data))
     values = context.engine.constrain(position.to(model.device, model.dtype))[0]
-    misled = any(context.ranks.share("misled" if is_misled(context.engine, values, rows, key) else ""))
+    misled = any(context.ranks.share("misled" if is_misled(context.engine, values, rows, key, wary=can_switch) else ""))
     if not can_switch:
         message = (
             f'The posterior may be wrong: {CAUSE}. Use the default kernels and schedule, or PMMH(filter="bootstrap").'
@@ -42,7 +41,7 @@ def check_guide(state: State, context: RunContext, position: Tensor, last: bool,
 
     guided, bootstrap = names.index("guided"), names.index("bootstrap")
     if misled and not state.tunings[guided].is_retired:
-        logger.info("Setting the guide aside after %d rows, since %s.", length, CAUSE)
+        logger.info("Setting the guide aside after %d rows, since it fits the state's posterior poorly.", length)
     tunings = list(state.tunings)
     tunings[guided] = replace(tunings[guided], is_retired=misled)
     best, reweighting = (
@@ -55,8 +54,13 @@ def check_guide(state: State, context: RunContext, position: Tensor, last: bool,
 
 def is_misled_at_prior(engine: Engine) -> bool:
     """Check the guide once, on all the data, for a fit that must keep the filter with which it starts."""
-    return is_misled(engine, engine.model.parameters.sample(_PRIOR_DRAWS, Key(0)), len(engine.series), Key(1))
+    return is_misled(
+        engine, engine.model.parameters.sample(_PRIOR_DRAWS, Key(0)), len(engine.series), Key(1), wary=True
+    )
 
 
-def _epoch(length: int) -> int:
-    return int(math.log(length, _GROWTH))
+def _is_due(state: State, guided: int) -> bool:
+    """A guide that fails at a vague prior is soon tried again."""
+    earlier = state.history[-1].num_observations if state.history else 0
+    epochs = [int(math.log(max(length / _FIRST_ROWS, 1), _GROWTH)) for length in (earlier, state.num_observations)]
+    return not state.num_observations or epochs[0] < epochs[1] or (not epochs[1] and state.tunings[guided].is_retired)
