@@ -1,7 +1,7 @@
 """The evidence from an importance sample, which also gives a second opinion on the posterior."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_smc2.errors import warn
 from torch_smc2.kernels.protocol import Target
 from torch_smc2.randomness import Key
 from torch_smc2.sampler.context import RunContext
+from torch_smc2.sampler.guide_check import check_guide
 from torch_smc2.sampler.pilot import measure_variance_coefficient
 from torch_smc2.sampler.ranks import Ranks
 from torch_smc2.sampler.state import State
@@ -63,6 +64,8 @@ def estimate_evidence(
     pick_key, noise_key, draw_key, tail_key = state.key.child(-1).split(4)
     equal = position[systematic_ancestors(weights, len(weights), pick_key.uniform(1, device=weights.device))]
     moments = Moments.fit(position, weights, state.covariance)
+    if state.weighted:  # The guide has not been tried on the latest rows.
+        state = check_guide(state, replace(context, ranks=ranks), equal, True, noise_key.child(-1))
     kernel, size = best_marginal_kernel(state, context), 1
     tuner, variance_coefficient = context.tuners[kernel], state.tunings[kernel].variance_coefficient
     if not tuner.exact:
