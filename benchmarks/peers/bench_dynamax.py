@@ -1,4 +1,4 @@
-"""Time dynamax's Kalman filter under `vmap` on the matrices in a file, and print JSON. It runs in its own environment."""
+"""Time dynamax's Kalman filter under `vmap` on the matrices in a file, in its own environment, and print JSON."""
 
 import json
 import sys

@@ -144,5 +144,6 @@ def accept(current: Scored, candidate: Scored, proposed: Proposed, power: float)
     log_ratio = torch.where(new.isfinite(), log_ratio, -torch.inf)
     accepted, chance = proposed.log_uniform < log_ratio, log_ratio.exp()
     jump, walked = (chance * proposed.squared_step).nan_to_num(0.0, 0.0), proposed.walked
-    kept: Any = (a if a is None else torch.where(along_rows(accepted, a), a, b) for a, b in zip(candidate, current))
+    pairs: Any = zip(candidate, current)
+    kept: Any = (a if a is None else torch.where(along_rows(accepted, a), a, b) for a, b in pairs)
     return Scored(*kept), torch.stack([chance, walked, walked * chance, walked * jump, jump], -1)

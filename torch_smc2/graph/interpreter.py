@@ -43,7 +43,7 @@ class Interpreter:
             primitive = PRIMITIVES[node.op]
             self._operations.append((slots[node], None if primitive.random else primitive.evaluate, args, node))
 
-    def __call__(self, sample: Sampler | None = None, **sources: Tensor) -> list[Tensor]:
+    def __call__(self, sample: Sampler | None = None, /, **sources: Tensor) -> list[Tensor]:
         """The value of each root, given sources `(*batch, size)`. Results have only the batch dimensions they need."""
         values = list(self._start)
         for slot, source, index in self._leaves:
@@ -53,7 +53,7 @@ class Interpreter:
             values[slot] = evaluate(*given) if evaluate else sample(node, given).to(self.dtype)  # type: ignore[misc]
         return [values[root].to(self.dtype) for root in self._roots]
 
-    def stacked(self, batch: Sequence[int], sample: Sampler | None = None, **sources: Tensor) -> Tensor:
+    def stacked(self, batch: Sequence[int], sample: Sampler | None = None, /, **sources: Tensor) -> Tensor:
         """The values of the roots as `(*batch, number of roots)`."""
         columns = [value.expand(*batch) for value in self(sample, **sources)]
         return torch.stack(columns, -1) if columns else next(iter(sources.values())).new_zeros(*batch, 0)

@@ -1,6 +1,5 @@
 """Parameters of which each unit of a panel has its own."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -47,5 +46,5 @@ def is_per_unit(prior: Any) -> bool:
     return isinstance(prior, partial) and prior.func is _prior_of_a_unit
 
 
-def _prior_of_a_unit(prior: Distribution | Callable[[nn.Module], Any], module: nn.Module) -> Any:
+def _prior_of_a_unit(prior: Any, module: nn.Module) -> Any:
     return prior(module) if callable(prior) and not isinstance(prior, Distribution) else prior

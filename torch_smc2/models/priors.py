@@ -26,7 +26,7 @@ class Scaled:
     multiple: float
     event_shape: tuple[int, ...] = ()
 
-    def __call__(self, model: Any) -> Distribution:
+    def __call__(self, model: Any) -> dist.TorchDistribution:
         scale = self.multiple * torch.as_tensor(model.scale)
         scale = scale[(..., *[None] * len(self.event_shape))].expand(scale.shape + self.event_shape)
         return self.family(scale).to_event(len(self.event_shape))

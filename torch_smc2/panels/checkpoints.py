@@ -102,8 +102,9 @@ def _load_state(saved: Any, context: PanelContext) -> PanelState:
     tuning = {name: saved["tuning"][name] for name in _PLAIN_TUNING}
     tuning["filter"] = tuning["filter"] if tuning["filter"] in context.filters else context.filters[0]
     learnt = {name: StepTuning(*map(copied, members)) for name, members in saved["tuning"]["steps"].items()}
+    tensors: dict[str, Any] = {name: copied(saved[name], model.device) for name in _ON_DEVICE}
     return PanelState(
-        **{name: copied(saved[name], model.device) for name in _ON_DEVICE},
+        **tensors,
         **{name: saved[name] for name in _PLAIN},
         paths=tuple(copied(path, model.device) for path in saved["paths"].split(steps, 1)),
         covariance=copied(saved["covariance"]),

@@ -34,8 +34,8 @@ def _pool(chains: Chains, advance: Callable[[], None], levels: int, key: Key) ->
         advance()
         return _Look(chains.given, chains.own, chains.stacked_paths())
     earlier, later = (_pool(chains, advance, levels - 1, key.child(half)) for half in range(2))
-    values = (chains.hierarchy.shared.constrain(look.given.position)[0].double() for look in (earlier, later))
-    chosen = balanced_choice(*values, key.child(2))
+    first, second = (chains.hierarchy.shared.constrain(look.given.position)[0].double() for look in (earlier, later))
+    chosen = balanced_choice(first, second, key.child(2))
     paths = [
         torch.where(along_rows(chosen.repeat(len(new) // len(chosen)), new), new, old)
         for old, new in zip(earlier.paths, later.paths)

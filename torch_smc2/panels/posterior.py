@@ -104,7 +104,7 @@ class PanelPosterior(Posterior):
     def sample_observations(self, num_samples: int | None = None, *, seed: int | None = None) -> Any:
         return self._by_label(lambda unit: unit.sample_observations(num_samples, seed=seed))
 
-    def forecast(self, steps: int, **arguments: Any) -> Any:  # type: ignore[override]
+    def forecast(self, steps: int, **arguments: Any) -> Any:
         """Forecast each unit from its own last row, with the arguments of `Posterior.forecast`.
 
         Covariates and times are laid out as for `Panel`, and a scenario's `PerUnit` values may have the axis of units.

@@ -34,7 +34,7 @@ from torch_smc2.tuning.moments import Moments
 
 
 class PanelProcedure(Procedure):
-    save, load = staticmethod(checkpoints.save), staticmethod(checkpoints.load)  # type: ignore[assignment]
+    save, load = staticmethod(checkpoints.save), staticmethod(checkpoints.load)
 
     def start(self, config: SamplerConfig, data: Panel) -> Snapshot:
         context = set_up(config, data)

@@ -35,7 +35,8 @@ class Units:
     def __init__(self, engine: Engine, members: Sequence[int], lengths: Sequence[int] | None = None) -> None:
         """`engine` is that of the whole panel, and `lengths` has an entry for each of its units."""
         self.model, self.engine, data = engine.model, engine, engine.series.data
-        panel = self.model.series(data._cut({unit: lengths and lengths[unit] for unit in members}))  # type: ignore[union-attr]
+        stops = {unit: None if lengths is None else lengths[unit] for unit in members}
+        panel = self.model.series(data._cut(stops))  # type: ignore[union-attr]
         panel.has_partial_gaps = engine.series.has_partial_gaps
         groups = alike(panel, range(len(members)), _MOST_ROWS)
         self.members = [members[index] for group in groups for index in group]

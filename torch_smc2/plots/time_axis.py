@@ -26,7 +26,7 @@ class TimeAxis:
         self._kind, self._name = ours.kind, ours.name
         if ours.kind == "text" or ours.first_not_rising() is not None or parts[-1].kind != ours.kind:
             self._kind, self._name = "number", None
-            places = np.arange(len(ours) + len(ahead))
+            places: np.ndarray = np.arange(len(ours) + len(ahead))
         else:
             places = np.concatenate([_places(part) for part in parts])
         if self._kind == "timedelta":

@@ -391,6 +391,7 @@ def _unpickle(saved: Any, fitted: nn.Module, live: nn.Module, device: torch.devi
 
 def _restore(saved: Any, fitted: nn.Module, live: nn.Module, device: torch.device | None) -> Posterior:
     """Make a posterior of the class that saved it."""
-    kind = next(kind for kind in (Posterior, *Posterior.__subclasses__()) if saved["library"] == kind._LIBRARY)
+    kinds: list[type[Posterior]] = [Posterior, *Posterior.__subclasses__()]
+    kind = next(kind for kind in kinds if saved["library"] == kind._LIBRARY)
     fit, about = kind._from_saved(saved, fitted, device)
     return kind(replace(fit, live_model=live), **about)

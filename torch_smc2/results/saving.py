@@ -103,7 +103,7 @@ def from_saved(saved: SavedPosterior, live: nn.Module, device: torch.device | No
         about = {
             "history": list(map(records.load_stage, saved["history"])),
             "kernels": list(map(records.load_kernel, saved["kernels"])),
-            **{name: saved[name] for name in ("filter_cost", "engine", "filter")},  # type: ignore[literal-required]
+            **{name: saved[name] for name in ("filter_cost", "engine", "filter")},
         }
     name, paths, evidence = saved["reweighting_filter"], particles["paths"], saved["evidence"]
     choice = "tensor" if saved["engine"] == "tensor" else "auto"

@@ -59,8 +59,8 @@ def pool(advance: Callable[[], Population], levels: int, engine: Engine, key: Ke
     if not levels:
         return advance()
     earlier, later = (pool(advance, levels - 1, engine, key.child(half)) for half in range(2))
-    values = (engine.constrain(population.position)[0].double() for population in (earlier, later))
-    return earlier.replace_where(balanced_choice(*values, key.child(2)), later)
+    first, second = (engine.constrain(population.position)[0].double() for population in (earlier, later))
+    return earlier.replace_where(balanced_choice(first, second, key.child(2)), later)
 
 
 @one_thread()

@@ -107,10 +107,11 @@ def _as_products(method: AffineMap) -> dict[Node, Product]:
 
 
 def _factors(node: Node) -> list[Node]:
-    found, pending = [], [node]
-    while pending and len(found) + len(pending) < _MOST_FACTORS:
+    factors: list[Node] = []
+    pending = [node]
+    while pending and len(factors) + len(pending) < _MOST_FACTORS:
         if (part := pending.pop()).op == "mul":
             pending += part.args
         else:
-            found.append(part)
-    return found + pending
+            factors.append(part)
+    return factors + pending

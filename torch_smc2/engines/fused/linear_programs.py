@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import accumulate
 
 from torch_smc2.engines.fused.coefficients import functions_of, slope_functions_of, slots_of
-from torch_smc2.engines.fused.programs import Program
+from torch_smc2.engines.fused.programs import Function, Program
 from torch_smc2.graph.nodes import Level
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.structure.linear import AffineMap, LinearSystem, Term
@@ -27,7 +27,7 @@ def linear_program(
     Raises:
         Untraceable: If they are too large to compile.
     """
-    functions = {}
+    functions: dict[str, Function] = {}
     for name, method in _methods(system).items():
         parts = functions_of(method) | slope_functions_of(method, model.tracer.num_values if slopes else 0)
         functions |= {name + part: function for part, function in parts.items()}

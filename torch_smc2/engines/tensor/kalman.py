@@ -48,7 +48,7 @@ class KalmanFilter(Filter):
             alive, gradient = filtered.log_likelihood.isfinite(), torch.zeros_like(inputs)
             if filtered.log_likelihood.requires_grad:
                 gradient = torch.autograd.grad(filtered.log_likelihood.sum(), inputs, materialize_grads=True)[0]
-        filtered = Filtered(*(None if result is None else result.detach() for result in filtered))
+        filtered = Filtered._make(None if result is None else result.detach() for result in filtered)
         if plan.gradient:
             filtered = filtered._replace(gradient=torch.where(alive[:, None], gradient, 0.0))
         if plan.path:

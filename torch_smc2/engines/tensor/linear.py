@@ -88,7 +88,7 @@ class Gaussian(NamedTuple):
         return Gaussian(move.offset + product(move.state, self.mean), (covariance + covariance.mT) / 2)
 
     def observe(
-        self, seen: Matrices, measured: Sequence[int], shared_mean: Tensor | None = None
+        self, seen: Matrices, measured: np.ndarray, shared_mean: Tensor | None = None
     ) -> tuple["Gaussian", Tensor, list[Innovation]]:
         """Take in the measurements `measured` of one row. Also gives their log-density, which may be NaN."""
         (mean, covariance), size = self, self.mean.shape[-2]
@@ -149,7 +149,7 @@ class Row(NamedTuple):
 
     moves: list[Matrices]
     seen: Matrices | None
-    measured: Sequence[int]
+    measured: np.ndarray
 
 
 class LinearModel:

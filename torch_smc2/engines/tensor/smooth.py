@@ -51,7 +51,7 @@ class Draws:
     def linearise(self, context: Context, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Give the next state, and its Jacobians in the last and in the noise. Vectors are columns, `(P, size, 1)`."""
         rows = self.linear(context, noise.mT, x.mT)[:, 0].unflatten(1, (x.shape[1], 1 + x.shape[1] + self.size))
-        return rows.split([1, x.shape[1], self.size], -1)  # type: ignore[return-value]
+        return rows.split([1, x.shape[1], self.size], -1)
 
 
 class Expansion(NamedTuple):

@@ -138,7 +138,8 @@ class MethodCheck:
         self._check_pure(name, sample, inputs)
         if x.isnan().reshape(*BATCH, -1).any(-1).all():
             state = self.signature.state
-            broken = [entry for entry, value in state.split(x).items() if value.isnan().any()] if state.named else []
+            parts = state.split(x)
+            broken = [entry for entry, part in parts.items() if part.isnan().any()] if isinstance(parts, dict) else []
             raise ModelError(
                 f"`{name}` gives NaN for every particle{f', in {broken}' if broken else ''}. Look for a log or a root "
                 "of a negative number."

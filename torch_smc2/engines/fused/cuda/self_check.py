@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -91,8 +92,9 @@ def _wrong_results(
         return
     name, exercise = chosen
     y = exercises.Y if units == 1 else Panel([exercises.Y[unit:] + exercises.Y[:unit] for unit in range(units)])
+    observed: Any = read_observed(y, None, None)
     for kind in exercises.MODELS:
-        on_host, data = prepare(kind(), read_observed(y, None, None), dtype, _CPU)
+        on_host, data = prepare(kind(), observed, dtype, _CPU)
         if why_not_filter(name, on_host.spec) is None:
             break
     model = on_host.on(FrozenModel(kind(), dtype, device))
@@ -104,7 +106,7 @@ def _wrong_results(
         if [part is None for part in found] != [part is None for part in expected]:
             yield what
         for parts in zip(found, again, expected):
-            if parts[0] is not None and not _agree(*(_as_columns(part, units) for part in parts), _TOLERANCE[dtype]):
+            if parts[0] is not None and not _agree([_as_columns(part, units) for part in parts], _TOLERANCE[dtype]):
                 yield what
 
 
@@ -115,8 +117,9 @@ def _as_columns(result: Tensor | None, units: int) -> Tensor:
     return torch.cat(pairs.chunk(units), 1)
 
 
-def _agree(found: Tensor, again: Tensor, expected: Tensor, tolerance: float) -> bool:
+def _agree(runs: list[Tensor], tolerance: float) -> bool:
     """Compare the columns' means and variances. The error is the reference's, which a wild result cannot widen."""
+    found, again, expected = runs
     centre = expected.mean(0)
     ours, theirs = (torch.cat([sample, (sample - centre).square()], 1) for sample in (found, expected))
     allowed = _MAX_ERRORS * (2 * theirs.var(0) / len(theirs)).sqrt() + tolerance * (1 + theirs.mean(0).abs())
