@@ -68,5 +68,5 @@ for name, parameters in scenarios.items():
     ahead = tables.forecast(posterior, 6, parameters=parameters).query("name == 'beds'")
     print(f"\nBeds {name}\n{ahead[['time', 'lower', 'median', 'upper']].to_string(index=False)}")
 if args.output:
-    figure = plots.forecast(posterior, 12, of=lambda x: {"share still susceptible": x["susceptible"] / POPULATION})
+    figure = plots.forecast(posterior, 12, of=lambda x, given: {"R": given["r0"] * x["susceptible"] / POPULATION})
     figure.savefig(args.output, dpi=200)

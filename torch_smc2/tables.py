@@ -76,6 +76,7 @@ def states(
         prob: The probability of the interval.
         filtered: Whether the state at t is given only y[:t + 1], rather than all the data.
         of: A function from drawn states, `(S, T, *event)` or a dict of such, to a dict of what to show in their place.
+            If it needs a second argument, that is a dict of the parameters behind each draw, `(S, T, *event)` too.
         units: Which units of a panel to show; by default all.
         num_samples: S, the number of draws.
         seed: Gives other draws.
@@ -87,8 +88,8 @@ def states(
         of_unit = partial(states, prob=prob, filtered=filtered, of=of, num_samples=num_samples, seed=seed)
         return _by_unit(for_units(posterior, units, of_unit))
     levels = central_levels(prob)
-    draws = (posterior._filtered_states if filtered else posterior.sample_states)(num_samples, seed=seed)
-    summaries = _summarise(quantities.with_indicators(quantities.of_states(draws, of)), levels)
+    draws = quantities.of_past(posterior, of, filtered, num_samples, seed)
+    summaries = _summarise(quantities.with_indicators(draws), levels)
     if filtered and of is None and posterior._fit.filtered is not None:
         # The moments that the fit recorded rest on all its state particles.
         for column, moments in enumerate((posterior.filtered_mean, posterior.filtered_std)):
@@ -123,7 +124,7 @@ def forecast(
         return _by_unit(for_units(posterior, units, partial(forecast, steps=steps, prob=prob, of=of), arguments))
     levels, ahead = central_levels(prob), posterior.forecast(steps, **arguments)
     shown = quantities.of_observations(posterior, ahead["y"])
-    for name, draws in quantities.with_indicators(quantities.of_states(ahead["x"], of)).items():
+    for name, draws in quantities.with_indicators(quantities.of_future(posterior, of, ahead["x"], arguments)).items():
         shown[f"x.{name}" if name in shown else name] = draws
     times = posterior._future(steps, arguments.get("covariates"), arguments.get("times")).index()
     return _long(times, _summarise(shown, levels))

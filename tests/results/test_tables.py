@@ -50,6 +50,19 @@ def test_a_filtered_function_of_the_state_has_seen_no_later_row(posterior):
     assert_normal(table, Y.numpy().cumsum() / (SEEN + 3) + Y.numpy(), 2 + 2 / (SEEN + 3))
 
 
+def test_a_function_gets_the_parameters_that_belong_to_each_state(posterior):
+    def noise(x, parameters):
+        return {"noise": x - parameters["theta"], "theta": parameters["theta"]}
+
+    mean, std, _ = conjugate_answer(Y)
+    smoothed, filtered = (tables.states(posterior, filtered=it, of=noise, num_samples=P) for it in (False, True))
+    assert_normal(smoothed[: len(Y)], (Y - mean) / 2, np.full(len(Y), 0.5 + std**2 / 4))
+    assert_normal(filtered[: len(Y)], (Y.numpy() - Y.numpy().cumsum() / (SEEN + 3)) / 2, 0.5 + 0.5 / (SEEN + 3))
+    assert_normal(filtered[len(Y) :], Y.numpy().cumsum() / (SEEN + 3), 2 / (SEEN + 3))
+    ahead = tables.forecast(posterior, 1, of=noise, parameters={"theta": torch.linspace(-50, 50, P)}, seed=1)
+    assert_normal(ahead[1:2], 0, 1)
+
+
 def test_predictions_integrate_over_what_was_known_then(posterior):
     table = tables.predictions(posterior, 0.98, num_samples=P)
     assert_normal(table, THETA[0], THETA[1] + 2, 0.98)

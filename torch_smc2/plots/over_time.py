@@ -51,7 +51,7 @@ def states(
     """
 
     def draw(sheet: Sheet, posterior: Posterior) -> None:
-        shown = quantities.of_states(posterior._filtered_states() if filtered else posterior.sample_states(), of)
+        shown = quantities.of_past(posterior, of, filtered)
         lags = _lags(posterior) if components is None and of is None else set()
         chosen = _choose([name for name in shown if name not in lags], components)
         observed = _pair_with_data(posterior, list(shown))
@@ -91,7 +91,7 @@ def forecast(
         covariates: One row for each of those steps, if the model reads covariates.
         components: Which columns of the observations to show, by name or place; by default the first eight.
         history: How many past rows to show; by default five times `steps`, and at least 50.
-        of: A function from the state to a dict. Each entry gets a panel of its past and future.
+        of: A function of the state, as in `tables.states`. Each entry gets a panel of its past and future.
         units: Which units of a panel to draw, as in `states`.
         **arguments: Those of `Posterior.forecast`: `times`, `parameters`, `num_samples` and `seed`.
     """
@@ -102,8 +102,8 @@ def forecast(
         rows = slice(max(posterior.num_observations - shown, 0), None)
         future, observed = quantities.of_observations(posterior, ahead["y"]), _observed(posterior)
         chosen = _choose(list(future), components)
-        before = {} if of is None else quantities.of_states(posterior.sample_states(), of)
-        after = {} if of is None else quantities.of_states(ahead["x"], of)
+        before = {} if of is None else quantities.of_past(posterior, of)
+        after = {} if of is None else quantities.of_future(posterior, of, ahead["x"], arguments)
 
         to_come = posterior._future(steps, arguments["covariates"], arguments.get("times"))
         axis = TimeAxis(posterior._data.index(), to_come.index())
@@ -185,7 +185,7 @@ def _choose(labels: list[str], components: Components) -> list[str]:
 
 def _lags(posterior: Posterior) -> set[str]:
     """Find the elements of the state that repeat an earlier element one row later."""
-    paths = quantities.of_states(posterior.sample_states(_LAG_DRAWS), None)
+    paths = quantities.of_past(posterior, None, num_samples=_LAG_DRAWS)
     values, lags = as_array(torch.stack([path.double() for path in paths.values()])), set()
     for place, name in enumerate(paths if posterior.num_observations > 2 else ()):
         # A smoother's draws repeat only to rounding.

@@ -319,19 +319,22 @@ class Posterior:
 
     def _scenario(self, given: Mapping[str, Any], num_samples: int | None, seed: int | None) -> tuple[Tensor, Tensor]:
         """Choose particles, and put the `given` values in place of theirs."""
-        parameters = self._model.parameters
-        count = None if num_samples is None else check_count("num_samples", num_samples)
-        changed, count_given = parameters.read_values(given, count)
-        if derived := given.keys() - changed.keys():
-            raise ValueError(
-                f"`{min(derived)}` is derived, so a scenario cannot set it. Set those that it follows from, among "
-                f"{list(parameters.sites)}."
-            )
-        if undefined := [name for name, value in changed.items() if value.isnan().any()]:
-            raise ValueError(f"The scenario gives `{undefined[0]}` the value NaN. Leave it out to keep it as fitted.")
-        rows = self._rows(count_given if count_given > 1 else count, seed)
-        values = {**parameters.unflatten(self._fit.values[rows]), **changed}
-        return rows, parameters.flatten(values, (len(rows),))
+        with isolated():
+            parameters = self._model.parameters
+            count = None if num_samples is None else check_count("num_samples", num_samples)
+            changed, count_given = parameters.read_values(given, count)
+            if derived := given.keys() - changed.keys():
+                raise ValueError(
+                    f"`{min(derived)}` is derived, so a scenario cannot set it. Set those that it follows from, "
+                    f"among {list(parameters.sites)}."
+                )
+            if undefined := [name for name, value in changed.items() if value.isnan().any()]:
+                raise ValueError(
+                    f"The scenario gives `{undefined[0]}` the value NaN. Leave it out to keep it as fitted."
+                )
+            rows = self._rows(count_given if count_given > 1 else count, seed)
+            values = {**parameters.unflatten(self._fit.values[rows]), **changed}
+            return rows, parameters.flatten(values, (len(rows),))
 
     def _filtered_draws(self, num_samples: int | None, seed: int | None) -> Iterator[FilteredDraws]:
         """Draw the parameters and the state as known at each row that data annealing took in."""
@@ -352,11 +355,17 @@ class Posterior:
         }
         return filtered_draws(filter, past, sizes, count, self._key(seed).child(4))
 
-    def _filtered_states(self, num_samples: int | None = None, *, seed: int | None = None) -> Any:
-        """Draw the state at each t given y[:t + 1], `(S, T, *event)`. The draws of two rows do not form a path."""
+    def _filtered_states(self, num_samples: int | None, seed: int | None, with_values: bool) -> tuple[Any, Any]:
+        """Draw the state at each t given y[:t + 1], `(S, T, *event)`, and on request the flat values behind each draw.
+
+        The draws of two rows do not form a path.
+        """
         with isolated():
-            states = [state for *_, state in self._filtered_draws(num_samples, seed) if state is not None]
-            return self._model.spec.state.unpack(torch.stack(states, 1))
+            draws = self._filtered_draws(num_samples, seed)
+            states, values = zip(*((x, own if with_values else None) for _, own, x in draws if x is not None))
+            return self._model.spec.state.unpack(torch.stack(states, 1)), torch.stack(
+                values, 1
+            ) if with_values else None
 
     def _predictions(self, levels: Sequence[float], num_samples: int | None, seed: int | None) -> Predictions:
         model = self._model

@@ -1,5 +1,6 @@
 """What tables and plots show over time: draws of scalar quantities, each with a name."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -7,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_smc2.model.environment import isolated
 from torch_smc2.model.layout import Value, as_entries, element_labels
 from torch_smc2.model.series import parts_of
 
 if TYPE_CHECKING:
     from torch_smc2.results.posterior import Posterior
 
-StateFunction = Callable[[Any], Any]
+StateFunction = Callable[[Any], Any] | Callable[[Any, dict[str, Tensor]], Any]
 
 MAX_LABELS = 12
 """An integer quantity with more values than this is taken as a number."""
@@ -36,8 +38,40 @@ def as_one_draw(value: Value) -> Value:
     return {name: entry[None] for name, entry in as_entries(value).items()}
 
 
-def of_states(states: Value, of: StateFunction | None) -> dict[str, Tensor]:
-    """Name the elements of drawn states, or of what the user's function makes of them.
+def of_past(
+    posterior: "Posterior",
+    of: StateFunction | None,
+    filtered: bool = False,
+    num_samples: int | None = None,
+    seed: int | None = None,
+) -> dict[str, Tensor]:
+    """Draw the state at each row of the data, and name its elements or what `of` makes of them."""
+    if filtered:
+        return _of_states(posterior, of, *posterior._filtered_states(num_samples, seed, _takes_parameters(of)))
+    values = posterior._scenario({}, num_samples, seed)[1][:, None] if _takes_parameters(of) else None
+    return _of_states(posterior, of, posterior.sample_states(num_samples, seed=seed), values)
+
+
+def of_future(
+    posterior: "Posterior", of: StateFunction | None, states: Value, arguments: Mapping[str, Any]
+) -> dict[str, Tensor]:
+    """As `of_past`, for the `states` of a forecast that was made with these `arguments`."""
+    scenario = arguments.get("parameters") or {}, arguments.get("num_samples"), arguments.get("seed")
+    values = posterior._scenario(*scenario)[1][:, None] if _takes_parameters(of) else None
+    return _of_states(posterior, of, states, values)
+
+
+def _takes_parameters(of: Any) -> bool:
+    """Whether the function needs two arguments."""
+    try:
+        arguments = inspect.signature(of).parameters.values()
+    except (TypeError, ValueError):  # as for `torch.exp`
+        return False
+    return sum(item.default is item.empty and item.kind <= item.POSITIONAL_OR_KEYWORD for item in arguments) == 2
+
+
+def _of_states(posterior: "Posterior", of: Any, states: Value, values: Tensor | None) -> dict[str, Tensor]:
+    """Apply `of` to the states, and to the flat parameter `values`, `(S, 1 or T, size)`, if those are given.
 
     Raises:
         ValueError: If `of` does not give one value for each draw and time.
@@ -46,7 +80,16 @@ def of_states(states: Value, of: StateFunction | None) -> dict[str, Tensor]:
         return by_element(states, "x")
     if not callable(of):
         raise ValueError(f'of must be a function of the state, such as lambda x: {{"r": x.exp()}}, not {of!r}.')
-    batch, shown = next(iter(as_entries(states).values())).shape[:2], as_entries(of(states))
+    batch = next(iter(as_entries(states).values())).shape[:2]
+    if values is None:
+        shown = as_entries(of(states))
+    else:
+        with isolated():
+            parameters = {
+                name: draws.clone().unflatten(0, values.shape[:2]).expand(*batch, *draws.shape[1:])
+                for name, draws in posterior._model.parameters.report(values.flatten(0, 1)).items()
+            }
+        shown = as_entries(of(states, parameters))
     for name, value in shown.items():
         if not isinstance(value, Tensor | np.ndarray) or value.shape[:2] != batch:
             gave = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else f"a {type(value).__name__}"
