@@ -20,6 +20,7 @@ class SavedPanelTuning(TypedDict):
     tried_at: tuple[int, ...]
     noise_per_row: float
     candidate_variance: float
+    misleading_unit: int | None
     steps: dict[str, list[Tensor]]  # by update: log-sizes (B, 2), shapes (B, n, n) and shares of walks (B,)
 
 

@@ -25,7 +25,7 @@ _PLAIN = (
     *("lengths", "seed", "diversity", "counter", "unsettled", "needs_move", "log_evidence", "evidence_variance"),
     *("filter_cost", "warned", "call_start", "call_lengths", "evidence"),
 )
-_PLAIN_TUNING = ("filter", "rates", "tried_at", "noise_per_row", "candidate_variance")
+_PLAIN_TUNING = ("filter", "rates", "tried_at", "noise_per_row", "candidate_variance", "misleading_unit")
 _ON_DEVICE = ("shared", "own", "log_weights")
 
 

@@ -11,7 +11,7 @@ from torch_smc2.data import Data, Panel
 from torch_smc2.engines.choice import open_engine
 from torch_smc2.errors import DataError, warn
 from torch_smc2.kernels import ParticleGibbs
-from torch_smc2.model.checks.data import check_data
+from torch_smc2.model.checks.data import check_data, data_concerns
 from torch_smc2.model.prepared import float32_warning, precision_problem
 from torch_smc2.model.series import parts_of
 from torch_smc2.panels import checkpoints
@@ -40,7 +40,8 @@ class PanelProcedure(Procedure):
         context = set_up(config, data)
         config.check_ranks_agree(context)  # type: ignore[arg-type]
         state = _draw_from_prior(context, int(config.ranks.share(str(resolve_seed(config.seed)))[0]))
-        concerns = context.data._concerns(reads_time=context.model.spec.reads_time)
+        concerns = data_concerns(context.model, context.engine.series)
+        concerns |= context.data._concerns(reads_time=context.model.spec.reads_time)  # the same, with their units
         return _snapshot(replace(state, warned=warn_once(concerns, (), config.ranks)), context)
 
     def extend(self, config: SamplerConfig, snapshot: Snapshot, later: Any) -> Snapshot:

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 
 from torch_smc2.checkpoint.fingerprint import ModelIdentity
 from torch_smc2.data import Panel
-from torch_smc2.engines.choice import EXACT_FILTERS, FILTERS, choose_filter, open_engine, why_not_filter
+from torch_smc2.engines.choice import EXACT_FILTERS, choose_filter, open_engine, why_not_fused
 from torch_smc2.engines.memory import check_memory, filter_bytes
 from torch_smc2.kernels import PMMH, Kernel, ParticleGibbs
-from torch_smc2.kernels.gibbs import NONCENTRED_STEPS
-from torch_smc2.model.prepared import PreparedModel, prepare
-from torch_smc2.model.series import parts_of
+from torch_smc2.model.cache import prepare_again
+from torch_smc2.model.prepared import PreparedModel
+from torch_smc2.model.series import Series, parts_of
 from torch_smc2.model.spec import Capability
 from torch_smc2.panels.intake import MOST_STEPS
 from torch_smc2.panels.progress import PanelProgress
 from torch_smc2.panels.state import PanelContext
+from torch_smc2.sampler.default_kernels import default_kernels, with_noncentred_updates
 from torch_smc2.sampler.initialisation import SamplerConfig
 
 logger = logging.getLogger("torch_smc2")
@@ -37,19 +38,21 @@ def set_up(config: SamplerConfig, panel: Panel, kernels: Sequence[Kernel] | None
     settings = config.settings
     if settings.schedule != "data":
         raise ValueError('A Panel is taken in unit by unit, and cannot be tempered. Leave schedule="data".')
-    model, panel = prepare(config.model, panel, config.dtype, config.device)
-    given = kernels or settings.kernels
-    kernels = tuple(given or _default_kernels(model))
-    filters = _filters(model, kernels, is_default=settings.kernels is None)
+    model, series = prepare_again(config.model, panel, config.dtype, config.device, as_new=True)
+    panel, given = model.conform(panel), kernels or settings.kernels
+    if settings.kernels is None:
+        defaults, filters = _defaults(config, model, series)
+        kernels = tuple(given or defaults)
+    else:
+        kernels, filters = tuple(settings.kernels), _filters_of(settings.kernels, model)
     check_panel_memory(config, model, panel, filters)
     has_gibbs = any(isinstance(kernel, ParticleGibbs) for kernel in kernels)
     engine = open_engine(
         config.engine, model, model.series(panel), engine_filters(filters, kernels), densities=has_gibbs
     )
-    if not given and has_gibbs and model.spec.can(Capability.LOC_SCALE) and engine.compile_noncentred():
-        kernels = kernels[0], ParticleGibbs(noncentred_steps=NONCENTRED_STEPS)
+    kernels = kernels if given else with_noncentred_updates(kernels, engine)
     identity = ModelIdentity.of(config.model, model)
-    return PanelContext(settings, kernels, filters, engine, panel, identity, config.ranks, PanelProgress(panel))
+    return PanelContext(settings, kernels, tuple(filters), engine, panel, identity, config.ranks, PanelProgress(panel))
 
 
 def engine_filters(filters: Sequence[str], kernels: Sequence[Kernel]) -> list[str]:
@@ -75,20 +78,19 @@ def check_panel_memory(config: SamplerConfig, model: PreparedModel, panel: Panel
     check_memory(needed, model.device, f"num_parameter_particles, or fit fewer than these {len(panel):,} units")
 
 
-def _default_kernels(model: PreparedModel) -> list[Kernel]:
-    best = choose_filter("auto", model.spec)
-    logger.info("Using the %s filter.", best)
-    if best in EXACT_FILTERS:
-        return [PMMH(filter=best)]
-    needs = Capability.DRAW_DENSITY, Capability.LIBRARY_DENSITY, Capability.OBSERVATION_DENSITY
-    if (reason := model.spec.why_not(*needs)) is not None:
-        logger.warning("Using PMMH alone, since %s.", reason)
-        return [PMMH(filter=best)]
-    return [PMMH(filter=best), ParticleGibbs()]
+def _defaults(config: SamplerConfig, model: PreparedModel, series: Series) -> tuple[list[Kernel], list[str]]:
+    """Choose the kernels and filters that one series would get. One PMMH kernel runs whichever filter is best."""
+    chosen = default_kernels(
+        model.spec, "data", lambda name: None if config.engine == "tensor" else why_not_fused(name, model, series)
+    )
+    filters = [kernel.filter for kernel in chosen if isinstance(kernel, PMMH)]
+    has_gibbs = isinstance(chosen[-1], ParticleGibbs) and model.spec.can(Capability.LIBRARY_DENSITY)
+    # A guide is not used before a stage has checked it.
+    return [chosen[0], *[ParticleGibbs()] * has_gibbs], sorted(filters, key="guided".__eq__)
 
 
-def _filters(model: PreparedModel, kernels: Sequence[Kernel], is_default: bool) -> tuple[str, ...]:
-    """Name the filters of the marginal updates, with the one to reweight by first. Exact ones come last."""
+def _filters_of(kernels: Sequence[Kernel], model: PreparedModel) -> list[str]:
+    """Name the filters of the user's kernels, with the one to reweight by first. Exact ones come last."""
     for kernel in kernels:
         if not isinstance(kernel, PMMH | ParticleGibbs):
             raise ValueError(
@@ -98,6 +100,4 @@ def _filters(model: PreparedModel, kernels: Sequence[Kernel], is_default: bool) 
     names = [
         choose_filter(kernel.filter, model.spec) if isinstance(kernel, PMMH) else "bootstrap" for kernel in kernels
     ]
-    if is_default and names[0] not in EXACT_FILTERS:
-        names += [name for name in FILTERS if name not in EXACT_FILTERS and why_not_filter(name, model.spec) is None]
-    return tuple(sorted(dict.fromkeys(names), key=EXACT_FILTERS.__contains__))
+    return sorted(dict.fromkeys(names), key=EXACT_FILTERS.__contains__)

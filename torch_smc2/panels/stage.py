@@ -8,7 +8,9 @@ from statistics import fmean
 import torch
 
 from torch_smc2.engines.choice import EXACT_FILTERS, choose_filter
+from torch_smc2.engines.guide_check import CAUSE
 from torch_smc2.kernels import PMMH, ParticleGibbs
+from torch_smc2.panels import checks
 from torch_smc2.panels import sizes as sizing
 from torch_smc2.panels.conditional import Given
 from torch_smc2.panels.forms import Marginal
@@ -35,7 +37,7 @@ _COLLAPSED_DIVERSITY, _POOR_CORRELATION = 5.0, 0.7
 def resample_and_move(state: PanelState, context: PanelContext, ends_run: bool) -> PanelState:
     """Make one stage. With no shared parameter, the units that are settled already stay as they are."""
     ranks, total, adaptation = context.ranks, context.total, context.settings.adaptation
-    pick_key, size_key, move_key, pool_key = state.key.split(4)
+    pick_key, size_key, move_key, pool_key, check_key = state.key.split(5)
     variance, has_shared = state.evidence_variance, state.shared.shape[1] > 0
     if has_shared:
         weights = ranks.read(state.log_weights, total).softmax(0)
@@ -43,6 +45,12 @@ def resample_and_move(state: PanelState, context: PanelContext, ends_run: bool) 
         members = resampled(state, [ancestors if length else None for length in state.lengths], ranks)
         state = replace(state, shared=ranks.take(state.shared, ancestors), **members)
         variance += 1 / state.diversity - 1 / total
+
+    is_last = state.num_observations == len(context.engine.series)
+    checked = checks.units_to_check(state, is_last, check_key.child(0))
+    checks.check_densities(state, context, checked, check_key.child(1))
+    misleading = checks.find_misleading_unit(state, context, checked, check_key.child(2))
+    state = replace(state, tuning=replace(state.tuning, misleading_unit=misleading))
 
     units = Units(context.engine, state.entered if has_shared else state.unsettled, state.lengths)
     chains = Chains(state, context, units, move_key)
@@ -52,7 +60,6 @@ def resample_and_move(state: PanelState, context: PanelContext, ends_run: bool) 
     rounds = _rounds(context, units, sizes)
     costs = [each.cost(units, -(-total // ranks.size)) for each in rounds]
 
-    is_last = state.num_observations == len(context.engine.series)
     aim = math.exp(-adaptation.jump_target * (_LAST_TRAVEL if is_last else 1) / 2)
     mixing = Mixing(coordinates, aim, 1 + (state.diversity < total / 10) + 2 * (state.diversity < 20))
     rates, tried_at = list(state.tuning.rates), list(state.tuning.tried_at)
@@ -137,6 +144,8 @@ def _choose_sizes(state: PanelState, chains: Chains, given: Given, key: Key) -> 
     rows = torch.linspace(0, context.total - 1, sizing.PROBED_PARTICLES, device=given.position.device).long()
     values = units.constrain(given.take(rows), context.everyones(chains.own)[:, rows])[0]
     names = context.filters if context.settings.kernels is None else (tuning.filter,)
+    if tuning.misleading_unit is not None:
+        names = tuple(name for name in names if name != "guided") or names
     count = -(-context.total // context.ranks.size)
     measured = [sizing.measure(units, name, values, tuning.noise_per_row, count, key) for name in names]
     return min(measured, key=lambda sizes: sum(units.cost(sizes.filter, count, n) for n in (sizes.own, sizes.shared)))
@@ -184,6 +193,12 @@ def _concerns(stage: Stage, mixing: Mixing, state: PanelState, context: PanelCon
         if cut
         else f"after {len(state.entered)} units"
     )
+    misleading, is_default = state.tuning.misleading_unit, context.settings.kernels is None
+    if is_last and misleading is not None and not (is_default and len(context.filters) > 1):
+        messages["guide"] = (
+            f"The posterior may be wrong: in unit {context.data.units[misleading]!r} {CAUSE}. Use the default kernels, "
+            'or PMMH(filter="bootstrap").'
+        )
     if stage.ess < min(_COLLAPSED_DIVERSITY, context.total / 20):
         messages["collapse"] = (
             f"The particles nearly collapsed {where}: their effective number fell to {stage.ess:.1f} of "

@@ -31,6 +31,7 @@ class PanelTuning:
         filter: The filter that the marginal updates and the reweighting use.
         noise_per_row: The variance of its log-likelihood for each row, times its state particles.
         candidate_variance: The relative variance of a unit's weight from one candidate of its own parameters.
+        misleading_unit: The place of a unit on which the last stage found the guide wrong.
         steps: The proposals of each kind of update.
         rates: For each kernel, the travel of one round when it was last tried.
         tried_at: How many observations the target had then.
@@ -41,6 +42,7 @@ class PanelTuning:
     tried_at: tuple[int, ...]
     noise_per_row: float = 0.5
     candidate_variance: float = 1.0
+    misleading_unit: int | None = None
     steps: Mapping[str, StepTuning] = field(default_factory=dict)
 
 

@@ -43,6 +43,8 @@ class TimeAxis:
             axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
         else:
             axes.set_xlabel(self._name or ("time step" if self._counts_rows else "time"))
+            if narrow:
+                axes.locator_params(axis="x", nbins=4, integer=True)
 
 
 def _places(times: Times) -> np.ndarray:
