@@ -23,6 +23,8 @@ EXAMPLES = {
     "daily_updates": ("r0", "figure.png"),
     "co2": ("ppm a year", "figure.png"),
     "train_drift": ("epoch 1", "weights.pt"),
+    "investment": ("All firms in 1954", "figure.png"),
+    "train_on_minibatches": ("epoch 1", "weights.pt"),
     "nuts_and_smc2": ("NUTS:", None),
     "nile": ("fell most", "figure.png"),
     "maximum_likelihood": ("statsmodels: ", None),
