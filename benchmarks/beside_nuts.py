@@ -17,6 +17,7 @@ import pandas as pd
 import torch
 
 from benchmarks.beside_peers import install, run_peer
+from benchmarks.panels import PANELS
 from benchmarks.reporting import print_table
 from benchmarks.series import SERIES, arguments
 from torch_smc2 import SMC2, SMC2Warning, StateSpaceModel
@@ -50,7 +51,7 @@ def compare(model: StateSpaceModel, data: dict, nuts: dict, seeds: int) -> list:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--series", nargs="+", choices=SERIES, default=list(SERIES))
+    parser.add_argument("--series", nargs="+", choices=[*SERIES, *PANELS], default=list(SERIES))
     parser.add_argument("--seeds", type=int, default=8)
     args = parser.parse_args()
     install("numpyro", sys.executable)
@@ -61,7 +62,7 @@ def main() -> None:
 
     rows = []
     for name in args.series:
-        model, table = SERIES[name]()
+        model, table = (SERIES | PANELS)[name]()
         rows.append([name, *compare(model, arguments(table), run_nuts(name, table), args.seeds)])
         print(*rows[-1], file=sys.stderr)
     print_table(["series", "filter", "seconds", "error", "NUTS's seconds", "NUTS's error", "sds", "lead"], rows)

@@ -1,6 +1,6 @@
 """Eleven ordinary series and their models. Five are real, from statsmodels and arch, and six are simulated.
 
-A table has the observations in `y` or `y1`, `y2`, ..., and may have a `time` and covariates `z1`, `z2`, ...
+A table has the observations in `y` or `y1`, `y2`, ..., and may have a `unit`, a `time` and covariates `z1`, `z2`, ...
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from arch.data import sp500
 
 from benchmarks import series_models
 from benchmarks.cases import Volatility
-from torch_smc2 import StateSpaceModel, models
+from torch_smc2 import Panel, StateSpaceModel, models
 
 
 def co2_table() -> pd.DataFrame:
@@ -28,6 +28,8 @@ def inflation_table() -> pd.DataFrame:
 
 def arguments(table: pd.DataFrame) -> dict:
     """The arguments of `run`."""
+    if "unit" in table:
+        return {"y": Panel.from_frame(table, unit="unit", y="y")}
     covariates = table.filter(regex=r"^z\d").to_numpy()
     return {
         "y": table.filter(regex=r"^y\d*$").to_numpy().squeeze(),

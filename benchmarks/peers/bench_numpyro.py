@@ -26,7 +26,7 @@ CASES = {}
 
 
 def case(dense=False, accept=0.8):
-    """Register a function from a table to a NumPyro model. Sites whose names start with `_` are states."""
+    """Register a function from a table to a NumPyro model. Sites whose names start with `_` are not compared."""
     return lambda build: CASES.setdefault(build.__name__, (build, dense, accept))[0]
 
 
@@ -220,6 +220,29 @@ def renewal(table):
 
     mean = jnp.append(seed, jax.lax.scan(step, jnp.full(7, seed), jnp.exp(log_r[1:]))[1])
     factor("y", dist.NegativeBinomial2(mean, size).log_prob(table.y.to_numpy()).sum())
+
+
+def padded(table):
+    return table.assign(t=table.groupby("unit").cumcount()).pivot(index="t", columns="unit", values="y").to_numpy()
+
+
+@case()
+def gompertz(table):
+    y = padded(table)
+    rate, sd = sample("rate", dist.LogNormal(-2.3, 0.5)), sample("sd", dist.HalfNormal(0.3))
+    centre, spread = sample("centre", dist.Normal(-2.3, 1)), sample("spread", dist.HalfNormal(0.5))
+    noise_sd = jnp.exp(sample("_log_noise", dist.Normal(centre, spread).expand([y.shape[1]])))
+    factor("y", scalar_kalman(y, 0.0, 0.09, jnp.exp(-rate), 0.0, sd**2, noise_sd**2))
+
+
+@case()
+def shops(table):
+    y = padded(table)
+    centre, spread = sample("centre", dist.Normal(1, 2)), sample("spread", dist.HalfNormal(1))
+    keep, sd = sample("keep", dist.Uniform(0, 1)), sample("sd", dist.HalfNormal(0.5))
+    level = sample("_level", dist.Normal(centre, spread).expand([y.shape[1]]))
+    log_rate = level + autoregression(noise("_shocks", *y.shape), keep, sd)
+    factor("y", (np.isfinite(y) * (np.nan_to_num(y) * log_rate - jnp.exp(log_rate))).sum())
 
 
 def compile_chain(name, table):
