@@ -10,7 +10,7 @@ import torch
 from pyro.nn import PyroSample
 
 from tests.model.oddities import variant
-from tests.results.format_1 import LEVELS, PATHS, Clinic, Level, Y
+from tests.results.format_1 import LEVELS, PATHS, Clinic, Clinics, Level, Y
 from tests.sampler.helpers import small
 from torch_smc2 import PMMH, CheckpointError, Posterior, tables
 from torch_smc2.checkpoint import files
@@ -70,6 +70,7 @@ def test_a_pickle_keeps_the_values_that_were_fitted():
     ("kind", "model", "times", "mean", "log_evidence", "last"),
     [
         ("particles", Clinic, LATER, 0.289292, -11.681868, LATER[0]),
+        ("panel", Clinics, dict.fromkeys(["north", "south"], LATER), 0.246460, -17.684563, LATER[0]),
         ("exact", Level, None, 0.704631, -4.235818, pd.Period("2024-05", "M")),
     ],
 )
