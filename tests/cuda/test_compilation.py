@@ -10,8 +10,8 @@ from tests.cuda.cases import NAMES, case
 from tests.engines.factories import build
 from tests.linear.models import Dense, Everything, Factors, Integrated, Linear, Switching, Ticking
 from torch_smc2.engines.choice import why_not_filter
-from torch_smc2.engines.fused import FusedEngine, arguments, kalman
-from torch_smc2.engines.fused.cuda import compilation
+from torch_smc2.engines.fused import FusedEngine, arguments, forward, kalman, metropolis
+from torch_smc2.engines.fused.cuda import compilation, exercises
 from torch_smc2.engines.fused.cuda.compilation import compile_source, fetch_image, grid_unit, target_for
 from torch_smc2.engines.fused.cuda.module import ENTRIES, TEAMS
 from torch_smc2.engines.fused.densities import noncentred_program, path_program, prior_program
@@ -60,6 +60,26 @@ def test_every_form_of_a_linear_filter_compiles(kind, dtype):
     print(f"\n{kind.__name__} {dtype} | {compile_all(engine, writers, 'sm_90')}")
 
 
+@slow
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_every_program_of_the_self_check_compiles(dtype):
+    """That is every header, for every team. The manual's table of registers comes from here."""
+    programs = {
+        "_RandomWalk": [
+            *(FusedEngine.filters[name].writer for name in ("bootstrap", "guided")),
+            *(*kalman.WRITERS.values(), prior_program, path_program, noncentred_program, metropolis.move_program),
+        ],
+        "_Regimes": [forward.forward_program, forward.gradient_program],
+        "_SwitchingWalk": [FusedEngine.filters["rao_blackwell"].writer],
+    }
+    headers = set()
+    for kind in exercises.MODELS:
+        engine = build(FusedEngine, kind(), exercises.Y, dtype=dtype, device=torch.device("cpu"))
+        headers |= {engine.launcher.program(writer).header for writer in programs[kind.__name__]}
+        print(f"\n{kind.__name__} {dtype} | {compile_all(engine, programs[kind.__name__], 'sm_90')}")
+    assert headers == set(ENTRIES)
+
+
 def compile_all(engine, writers, target, choose_teams=list):
     """Compile each program for each size of team, and say what the kernels take."""
     # Where there is a driver, NVRTC keeps a cache of its own, and a hit would print nothing.
@@ -72,7 +92,7 @@ def compile_all(engine, writers, target, choose_teams=list):
             assert "warning" not in log
             usage = {entry: numbers for entry, *numbers in USAGE.findall(log)}
             assert set(usage) == set(ENTRIES[algorithm])
-            stack, spilled, registers = next(iter(usage.values()))
+            stack, spilled, registers = (max(map(int, column)) for column in zip(*usage.values()))
             report.append(f"{algorithm[:-2]}/{team}: {registers} registers, {spilled} B spilled, {stack} B stack")
     return " | ".join(report)
 
