@@ -199,10 +199,10 @@ def test_markov_switching_orders_its_regimes_and_has_an_exact_likelihood(ordered
 @pytest.mark.filterwarnings("error::torch_smc2.SMC2Warning")
 @pytest.mark.parametrize("unit", [pytest.param(1e-3, marks=pytest.mark.slow), 1e4])
 def test_the_default_priors_suit_data_of_any_size(unit):
-    rng, promotion = np.random.default_rng(0), np.arange(30) % 7 == 5
+    rng, promotion = np.random.default_rng(0), np.arange(30) % 3 == 0
     y = unit * (50 + np.tile([3, -3], 15) + 8 * promotion + rng.normal(0, 1, 30))
     model = pickle.loads(pickle.dumps(Structural(seasons=2, regressors=["on sale"], level_sd=0.0, season_2_sd=0.0)))
-    posterior = SMC2(model, num_parameter_particles=300, seed=0, progress=False).run(y, {"on sale": promotion})
+    posterior = SMC2(model, seed=0, progress=False).run(y, {"on sale": promotion})
     design = np.stack([np.ones(30), np.tile([1, -1], 15), promotion], 1)
     least_squares = np.linalg.lstsq(design, y, rcond=None)[0][-1]
     # Its standard error is about half a unit.
