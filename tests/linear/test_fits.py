@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.calibration import Regimes, ranks
 from tests.linear.joint import tensor
 from tests.linear.models import Everything, Integrated, Mixture, Switching, Volatile
-from torch_smc2 import PMMH, SMC2, Posterior, log_likelihood, tables
+from torch_smc2 import PMMH, SMC2, ModelError, Posterior, log_likelihood, tables
 from torch_smc2.models import LocalLevel
 
 slow = pytest.mark.slow
@@ -77,6 +77,8 @@ def test_every_result_works_after_an_update_from_a_checkpoint(kind, tmp_path):
     assert tables.predictions(posterior).dropna(subset="observed")["pit"].between(0, 1).all()
     if kind is Integrated:
         torch.testing.assert_close(states["total"], model.data["y"].expand(200, -1))
+        with pytest.raises(ModelError, match="zero scale"):
+            posterior.expected_log_joint()
 
 
 @slow

@@ -37,6 +37,8 @@ def expected_log_joint(
         raise ModelError(f"The parameter `{min(changed)}` was added or fixed after this fit. Call `run` again.")
     if not len(data):
         return (weights * model.parameters.log_prior(values)).sum().to(fitted.dtype)
+    if reason := fitted.spec.why_not(Capability.OBSERVATION_DENSITY):
+        raise ModelError(f"There is no joint density, since {reason}. Train on `log_likelihood` instead.")
     bound, series, spec = model.bind(values), model.series(data), fitted.spec
     at_once, total = spec.can(Capability.BATCHED_TIME), model.parameters.log_prior(values)
     if spec.can(Capability.DRAW_DENSITY) and not spec.can(*STATE_DENSITY):

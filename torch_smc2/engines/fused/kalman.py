@@ -23,7 +23,6 @@ from torch_smc2.engines.fused.linear_programs import (
 from torch_smc2.engines.fused.programs import Program
 from torch_smc2.engines.protocol import Filter, Filtered, FilterPlan, Unavailable
 from torch_smc2.engines.tensor import TensorEngine
-from torch_smc2.engines.tensor.kalman import draw_from_carry
 from torch_smc2.model.prepared import PreparedModel
 from torch_smc2.model.structure.linear import linear_system
 from torch_smc2.randomness import Key
@@ -105,7 +104,15 @@ class KalmanFilter(Filter):
         return filtered if filtered.path is None else filtered._replace(path=launcher.as_states(filtered.path))
 
     def draw_last(self, values: Tensor, carry: Tensor, stop: int, key: Key) -> Tensor:
-        return draw_from_carry(carry, self.model.spec.state, key)
+        """The filter's own program does this, when it is given no rows and asked for a path."""
+        if not self._compiles(_FILTER):
+            return self._stand_in.draw_last(values, carry, stop, key)
+        count, state = len(carry), self.launcher.empty(len(carry), *self.model.spec.state.shape)
+        cost = count * self.carry_size * (_STORE + len(self.system.linear)) * instruction_cost(torch.float64)
+        job = Job("smc_kalman", KalmanArguments(start=stop, stop=stop), count, 1, cost)
+        tensors = {"before": carry.to(self.model.device, torch.float64).contiguous(), "path": state}
+        self.launcher.run(WRITERS[_FILTER], job, key, self.carry_size * (8 // self.model.dtype.itemsize), {}, tensors)
+        return self.launcher.as_states(state)
 
     def cost(self, count: int, plan: FilterPlan) -> float:
         if plan.gradient and not self._can_write_gradient:

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_smc2.engines.protocol import Engine, Filter, Filtered, FilterPlan
 from torch_smc2.engines.tensor.chunking import run_in_chunks
 from torch_smc2.engines.tensor.linear import Gaussian, LinearModel
-from torch_smc2.model.layout import Layout
 from torch_smc2.model.structure.linear import linear_system
 from torch_smc2.randomness import Key
 
@@ -34,7 +33,8 @@ class KalmanFilter(Filter):
         return run_in_chunks(self._run_chunk, values.to(self.model.dtype), plan, key, max(bytes_each, 1))
 
     def draw_last(self, values: Tensor, carry: Tensor, stop: int, key: Key) -> Tensor:
-        return draw_from_carry(carry, self.model.spec.state, key)
+        state = self.model.spec.state
+        return Gaussian.unpack(carry, state.size).draw(key).to(state.dtype).reshape(len(carry), *state.shape)
 
     def cost(self, count: int, plan: FilterPlan) -> float:
         operations, numbers = self.linear.operations(plan.start, plan.stop)
@@ -85,8 +85,3 @@ class KalmanFilter(Filter):
             if carry is None
             else Gaussian.unpack(carry[:, None], size)
         )
-
-
-def draw_from_carry(carry: Tensor, state: Layout, key: Key) -> Tensor:
-    """Draw a state from each filtering distribution, `(P, *event)`."""
-    return Gaussian.unpack(carry, state.size).draw(key).to(state.dtype).reshape(len(carry), *state.shape)

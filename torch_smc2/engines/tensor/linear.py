@@ -19,9 +19,6 @@ from torch_smc2.model.series import Series
 from torch_smc2.model.structure.linear import AffineMap, LinearSystem, Term
 from torch_smc2.randomness import Key
 
-# About the rounding error of a correlation. It lets most singular ones have a Cholesky factor.
-_JITTER = 1e-14
-
 
 class Matrices(NamedTuple):
     """An `AffineMap` in numbers, each with two batch dimensions that broadcast. `offset` is a column."""
@@ -75,13 +72,9 @@ class Gaussian(NamedTuple):
     def draw(self, key: Key) -> Tensor:
         """Draw a point. The covariance may be singular, and its scales far apart."""
         scale = self.covariance.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()[..., None]
-        correlation = (self.covariance / (scale * scale.mT)).nan_to_num_(0, 0, 0).clamp_(-1, 1)
-        correlation.diagonal(dim1=-2, dim2=-1).add_(_JITTER)
-        root, failure = torch.linalg.cholesky_ex(correlation)
-        if (failed := failure != 0).any():  # eigenvalues take twenty times as long
-            eigenvalues, axes = torch.linalg.eigh(correlation[failed])
-            root[failed] = axes * eigenvalues.clamp(min=0).sqrt()[..., None, :]
-        return (self.mean + scale * (root @ key.normal(*scale.shape, device=scale.device)))[..., 0]
+        eigenvalues, axes = torch.linalg.eigh((self.covariance / (scale * scale.mT)).nan_to_num(0, 0, 0).clamp(-1, 1))
+        noise = eigenvalues.clamp(min=0).sqrt() * key.normal(*eigenvalues.shape, device=scale.device)
+        return (self.mean + scale * (axes @ noise[..., None]))[..., 0]
 
     def predict(self, move: Matrices) -> "Gaussian":
         covariance = product(product(move.state, self.covariance), move.state.mT) + product(move.noise, move.noise.mT)

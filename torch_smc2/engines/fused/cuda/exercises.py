@@ -94,6 +94,8 @@ def _filter(name: str, engine: Engine, breadth: int) -> Results:
         yield f"the {name} filter", runner.run(values, plan, Key(2))
         yield f"the {name} filter's gradient", runner.run(values, FilterPlan(1, _STEPS, gradient=True), Key(3))
         carry = runner.run(values, FilterPlan(1, 2, carry=True), Key(4)).carry
+        assert carry is not None
+        yield f"the {name} filter's last state", [runner.draw_last(values, carry, 2, Key(5))]
         continued = replace(plan, start=2, before=carry, path=None, carry=True)
     else:
         reference = (_inputs(engine, 5, _STEPS, *engine.model.spec.state.shape) > 0).to(values.dtype)

@@ -46,7 +46,36 @@ SMC_FN Wide filter_rows(const KalmanArguments& arguments, Tile& tile, Recursion&
   return total;
 }
 
+// Draws a state from the carry, by a Cholesky factor that leaves out the pivots which are mere rounding.
+SMC_FN void draw_last(const KalmanArguments& arguments, Tile& tile) {
+  Wide *carry = claim_wides(tile, kCarry), inverse_pivots[kLinear], noise[kLinear];
+  for (int k = 0; k < kCarry; ++k) carry[k] = tile.load_wide(arguments.before, kCarry, k);
+  auto row_of = [&](int i) SMC_PASS { return carry + kLinear + i * (i + 1) / 2; };
+  Real largest = {};
+  for (int i = 0; i < kLinear; ++i) largest = max(largest, narrow(row_of(i)[i]));
+  Random random = tile.random(0);
+  for (int i = 0; i < kLinear; ++i) {
+    Wide *row = row_of(i), x = carry[i], variance = row[i];
+    for (int j = 0; j < i; ++j) {
+      for (int k = 0; k < j; ++k) row[j] -= row[k] * row_of(j)[k];
+      x += row[j] * noise[j];
+    }
+    // The row has held L D so far, and becomes L.
+    for (int j = 0; j < i; ++j) {
+      Wide entry = row[j] * inverse_pivots[j];
+      row[i] -= row[j] * entry, row[j] = entry;
+    }
+    Real pivot = narrow(row[i]);
+    Mask counts = pivot > max(Scalar(1e-14) * narrow(variance), Scalar(1e-24) * largest);
+    inverse_pivots[i] = select_wide(counts, splat_wide(1) / row[i], Wide{});
+    Wide own = widen(select(counts, sqrt(pivot) * random.normal(), Real{}));
+    noise[i] = own * inverse_pivots[i];
+    tile.store(arguments.path, kLinear, i, x + own);
+  }
+}
+
 template <int kTask> SMC_FN void run_kalman(const KalmanArguments& arguments, Tile& tile) {
+  if (kTask == kFilter && arguments.start == arguments.stop && arguments.path) return draw_last(arguments, tile);
   Reals<Model::kValues> values;
   for (int i = 0; i < Model::kValues; ++i) values[i] = tile.load(arguments.values, Model::kValues, i);
   Recursion filter(tile, values);
