@@ -84,7 +84,7 @@ def test_its_likelihood_and_paths_are_unbiased(make_engine, kind, temperature, m
 
 @each_model
 def test_its_one_step_form_is_unbiased_at_every_row(make_engine, kind):
-    filtered, answer = run(make_engine, kind, 5, increments=True, summaries=True, standalone=True), grid(kind)
+    filtered, answer = run(make_engine, kind, 5, increments=True, summaries=True), grid(kind)
     ratio = (filtered.increments.cumsum(1) - answer.totals).exp()
     first, second = (answer.filtered @ answer.states**power for power in (1, 2))
     errors = ratio - 1, ratio * (filtered.mean - first), ratio * (filtered.mean**2 + filtered.variance - second)
@@ -146,6 +146,13 @@ def test_one_particle_is_exact_for_a_linear_model(make_engine, gaps):
 def test_so_it_is_through_substeps_and_transforms(make_engine, kind):
     estimates = run(make_engine, kind, 1, count=50, standalone=True).log_likelihood
     torch.testing.assert_close(estimates, grid(kind).totals[-1].expand_as(estimates), rtol=0, atol=1e-3)
+
+
+@slow
+def test_substeps_are_guided_beyond_a_reference(make_engine):
+    old = grid(Diffusion).draw(make_engine.affordable(500), seed=0, stop=2)
+    filtered = run(make_engine, Diffusion, 8, count=500, reference=old, increments=True)
+    assert filtered.increments[:, 2:].sum(1).std() < 0.5
 
 
 @slow

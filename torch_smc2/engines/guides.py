@@ -25,8 +25,12 @@ def horizon(plan: FilterPlan) -> int:
     return plan.reference_stop if plan.increments or plan.summaries else plan.stop
 
 
-def is_standalone(plan: FilterPlan) -> bool:
-    return plan.standalone and plan.reference is None
+def restricted_stop(plan: FilterPlan) -> int:
+    """Find the step before which only noise that a path determines may be proposed.
+
+    A conditional filter can weigh no other, and a filter that PMMH compares with one must have the same guide.
+    """
+    return plan.reference_stop if plan.standalone else horizon(plan)
 
 
 def count_draws(series: Series, plan: FilterPlan) -> int:

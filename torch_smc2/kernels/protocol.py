@@ -84,6 +84,7 @@ class Target:
 
     def filter(self, values: Tensor, num_particles: int, key: Key, name: str = "bootstrap", **plan: Any) -> Filtered:
         """Run the filter called `name` over all the target's observations."""
+        plan.setdefault("standalone", self.holds_estimate)  # no conditional filter starts such a run of moves
         whole = FilterPlan(num_particles, self.length, temperature=self.temperature, **plan)
         return self.engine.filter(name).run(values, whole, key)
 

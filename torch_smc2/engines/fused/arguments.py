@@ -37,7 +37,7 @@ class FilterArguments(ctypes.Structure):
 
 
 class GuidedArguments(FilterArguments):
-    _fields_ = _members(c_int64, "horizon draws rounds standalone")
+    _fields_ = _members(c_int64, "horizon draws rounds restricted_stop")
 
 
 class ForwardArguments(ctypes.Structure):

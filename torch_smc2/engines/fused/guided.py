@@ -119,7 +119,7 @@ class GuidedFilter(Filter):
         plan = replace(plan, path="traced") if plan.path else plan
         filtered, arguments = launcher.empty_results(count, plan), filter_arguments(plan, GuidedArguments)
         arguments.horizon, arguments.draws, arguments.rounds = guides.horizon(plan), draws, guides.MAX_ROUNDS
-        arguments.standalone = guides.is_standalone(plan)
+        arguments.restricted_stop = guides.restricted_stop(plan)
         job = Job("smc_guided", arguments, count, plan.num_particles, self._cost_on(count, plan))
         inputs = {"values": values, "before": plan.before, "reference": plan.reference}
         launcher.run(self.writer, job, key, self._scratch_size(plan, draws), inputs, filtered._asdict())

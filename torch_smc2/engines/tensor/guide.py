@@ -86,8 +86,8 @@ class Guide:
             self._improve(self.rows[:horizon], before)
         for start, row in zip(starts[horizon:], self.rows[horizon:]):
             self._improve([row], start)
-        for t, row in enumerate(self.rows, plan.start):
-            for draw in () if guides.is_standalone(plan) or model.recovers(t) else row.draws:
+        for t, row in zip(range(plan.start, guides.restricted_stop(plan)), self.rows):
+            for draw in () if model.recovers(t) else row.draws:
                 draw.proposal = draw.proposal.without_guidance()
 
     def _filter_forward(self, values: Tensor, x: Tensor, plan: FilterPlan) -> None:

@@ -142,7 +142,9 @@ class LikelihoodTempering(_Tempering):
 
     def _first_plan(self, state: State) -> FilterPlan:
         size, multinomial = state.tunings[0].num_state_particles, self.context.tuners[0].multinomial
-        return FilterPlan(size, len(self.context.data), multinomial=multinomial, **state.population.wanted)
+        return FilterPlan(
+            size, len(self.context.data), multinomial=multinomial, standalone=True, **state.population.wanted
+        )
 
     def _log_likelihood(self, state: State) -> Tensor:
         assert state.log_likelihood is not None

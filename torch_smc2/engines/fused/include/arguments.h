@@ -45,10 +45,10 @@ struct FilterArguments {
 };
 
 struct GuidedArguments : FilterArguments {
-  Count horizon;     // steps before this one look ahead as far as it, and the others see only their own row
-  Count draws;       // of `initial` and `transition`, in all
-  Count rounds;      // the most times that the guide is improved
-  Count standalone;  // whether noise may be proposed that a reference does not determine
+  Count horizon;          // steps before this one look ahead as far as it, and the others see only their own row
+  Count draws;            // of `initial` and `transition`, in all
+  Count rounds;           // the most times that the guide is improved
+  Count restricted_stop;  // steps before this one propose only the noise that a path determines
 };
 
 struct ForwardArguments {

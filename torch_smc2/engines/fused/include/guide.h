@@ -70,7 +70,7 @@ class Guide {
     for (Count stop = length, begin; stop > 0 && !tile.cancelled(); stop = begin)
       improve(functions, begin = stop > horizon ? stop - 1 : 0, stop);
 
-    for (Count step = 0; step < length && !arguments.standalone; ++step) {
+    for (Count step = 0; step < arguments.restricted_stop - arguments.start; ++step) {
       if (recovers(step)) continue;
       for (Count draw = first_draw(step); draw < first_draw(step + 1); ++draw)
         is_initial(draw) ? drop(first->proposal) : drop(later[draw].proposal);
