@@ -70,6 +70,8 @@ class SimulatedCuda(TorchFunctionMode):
             return _PROPERTIES[func][_is_marked(args[0])] if func in _PROPERTIES else func(*args)
         if func is torch.device:
             return func(*args, **kwargs)
+        if name == "numpy" and kwargs.get("force"):
+            return func(self._move("cpu", *args), **kwargs)
         if name in ("to", "cpu", "cuda", "type_as"):
             return self._move(name, *args, **kwargs)
         tensors = _tensors((args, kwargs))

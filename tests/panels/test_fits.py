@@ -10,6 +10,7 @@ import torch
 from pyro.nn import PyroSample
 
 from tests.exact import Z_LIMIT
+from tests.marks import mostly_slow
 from tests.panels.cases import SimulatedSites, Sites, assert_exact, draw_sites, sampler
 from torch_smc2 import PMMH, Panel, ParticleGibbs, PerUnit, SMC2Warning, StateSpaceModel
 from torch_smc2.panels.conditional import Conditional
@@ -131,8 +132,8 @@ class Means(StateSpaceModel):
         return dist.Normal(x, 1.0).to_event(1)
 
 
-@pytest.mark.parametrize("kernels", ["default", pytest.param("both", marks=slow)])
-@pytest.mark.parametrize("kind", ["own", "shared", "known"])
+@pytest.mark.parametrize("kernels", mostly_slow(["default", "both"], "default"))
+@pytest.mark.parametrize("kind", mostly_slow(["own", "shared", "known"], "own"))
 def test_parameters_of_one_kind_only(kind, kernels):
     """With nothing shared, forty units must not thin the particles out."""
     prior, count = dist.Normal(0.0, 1.0).expand([2]).to_event(1), 400

@@ -8,7 +8,7 @@ import torch
 from pyro.nn import PyroModule, PyroSample
 
 from tests.exact import Z_LIMIT
-from tests.panels.cases import KEEP, SimulatedSites, Sites, draw_sites, unit_log_likelihood
+from tests.panels.cases import KEEP, NOISE, SimulatedSites, Sites, draw_sites, unit_log_likelihood
 from torch_smc2 import DataError, ModelError, Panel, PerUnit, describe, log_likelihood, particle_filter
 from torch_smc2.engines.protocol import FilterPlan
 from torch_smc2.model.prepared import prepare
@@ -63,6 +63,30 @@ def test_the_gradient_of_a_particle_filter_is_each_units_own(engine_name, kind):
     log_likelihood(kind(), PANEL, values, filter="bootstrap", engine=engine_name, seed=0).sum().backward()
     (expected,) = torch.autograd.grad(exact(row := VALUES["level"].clone().requires_grad_()).sum(), row)
     assert ((level.grad.mean(0) - expected).abs() < Z_LIMIT * level.grad.std(0) / 10 + 0.05).all()
+
+
+@pytest.mark.slow
+def test_a_network_too_large_to_compile_trains_on_ragged_batches():
+    """Its last layer starts at zero, so the gradient of that layer's bias is the exact one of a level."""
+
+    class Large(Sites):
+        def __init__(self):
+            super().__init__()
+            self.net = torch.nn.Sequential(*(torch.nn.Linear(*sizes) for sizes in [(1, 128), (128, 128), (128, 1)]))
+            torch.nn.init.zeros_(self.net[-1].weight), torch.nn.init.zeros_(self.net[-1].bias)
+
+        def observation(self, x, step):
+            return dist.Normal(x + self.net(x[..., None].tanh())[..., 0], NOISE)
+
+    model, values, gradients = Large(), {**VALUES, "level": 0.0}, []
+    for seed in range(12):
+        model.zero_grad()
+        for batch in torch.utils.data.DataLoader(list(Y.values()), batch_size=4, collate_fn=Panel):
+            log_likelihood(model, batch, values, seed=seed).sum().backward()
+        gradients.append(model.net[-1].bias.grad)
+    level, gradients = torch.zeros((), requires_grad=True), torch.cat(gradients)
+    sum(unit_log_likelihood(y, torch.zeros_like(y), level, 0.5, 0.0) for y in Y.values()).backward()
+    assert abs(gradients.mean() - level.grad) < Z_LIMIT * gradients.std() / 12**0.5 + 0.05
 
 
 def test_values_may_leave_out_either_axis():

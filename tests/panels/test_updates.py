@@ -1,6 +1,7 @@
 """A panel's fit over several calls, processes and ranks, and its refusals."""
 
 import math
+import shutil
 
 import pandas as pd
 import pyro.distributions as dist
@@ -8,6 +9,8 @@ import pytest
 import torch
 import torch.distributed as distributed
 
+from tests.exact import Z_LIMIT
+from tests.panels import format_1
 from tests.panels.cases import Sites, assert_exact, draw_sites, sampler
 from tests.sampler import forking
 from tests.sampler.test_ranks import assert_same_everywhere, on_ranks
@@ -18,6 +21,7 @@ from torch_smc2 import (
     CollapseError,
     DataError,
     Hamiltonian,
+    ModelError,
     Panel,
     ParticleGibbs,
     PerUnit,
@@ -100,6 +104,14 @@ def test_labels_survive_a_checkpoint(unit, tmp_path):
     assert posterior.unit(panel.units[0]).num_observations == 4
 
 
+def test_a_checkpoint_of_the_first_format_goes_on(tmp_path):
+    """A unit with n rows of mean m tells the centre that m ~ N(centre, 1 + 2 / n)."""
+    later = Panel({("south", 2): pd.Series([3.0], format_1.DAYS[3:])})
+    posterior = format_1.sampler(shutil.copy(format_1.PATH, tmp_path)).update(later)
+    assert posterior.units == format_1.FIRST.units
+    assert abs(posterior.mean["centre"] - (0.75 + 2.5) / 4) < Z_LIMIT * math.sqrt(0.5 / 100)
+
+
 class Bounded(Sites):
     def observation(self, x, step):
         return dist.Uniform(self.level + x - 4, self.level + x + 4)
@@ -141,9 +153,25 @@ def test_a_panel_that_cannot_fit_in_memory_is_refused_at_once():
         sampler(None, BOTH, num_parameter_particles=10**7).run(Panel(torch.zeros(2000, 50), torch.zeros(2000, 50)))
 
 
+@pytest.mark.slow
 def test_too_few_moves_are_a_warning():
     with pytest.warns(SMC2Warning, match="mixed poorly|collapsed|disagrees"):
         small(None, [ParticleGibbs(2)], adaptation=Adaptation(max_moves=1), engine="tensor").run(Panel(Y, Z))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")
+def test_a_density_that_is_wrong_only_where_the_data_lead_is_refused():
+    class Wrong(Sites):
+        def sample_transition(self, x, step):
+            return self.transition(x, step).sample()
+
+        def transition_log_prob(self, x_new, x, step):
+            return self.transition(x, step).log_prob(x_new - 3.0 * (step.covariates[..., 0] > 50))
+
+    panel = Panel({"a": torch.zeros(40)}, {"a": torch.cat([torch.zeros(20), torch.full((20,), 60.0)])})
+    with pytest.raises(ModelError, match="need a density of the state"):
+        small(Wrong(), BOTH, engine="tensor").run(panel)
 
 
 def fit_on_ranks(rank, folder, kernels):

@@ -17,11 +17,12 @@ from torch_smc2.panels.progress import PanelProgress
 from torch_smc2.panels.state import PanelContext
 from torch_smc2.sampler.default_kernels import default_kernels, with_noncentred_updates
 from torch_smc2.sampler.initialisation import SamplerConfig
+from torch_smc2.sampler.pooling import MAX_POOLED_BYTES
 
 logger = logging.getLogger("torch_smc2")
 
-# A stage holds the paths as they were, resampled, stacked and proposed.
-_PATH_COPIES = 4
+# A stage holds the paths as they were, resampled, stacked and proposed. A pooled run holds some more.
+_PATH_COPIES, _POOLED_COPIES = 4, 6
 # For each particle and unit, in bytes: for each parameter, again for each of the unit's own, and besides.
 _PARAMETER_BYTES, _OWN_BYTES, _UNIT_BYTES = 16, 128, 160
 
@@ -68,7 +69,8 @@ def panel_bytes(model: PreparedModel, panel: Panel, count: int, exact: bool, ran
     each = _PARAMETER_BYTES * model.parameters.num_values + _OWN_BYTES * model.hierarchy.own_dimension + _UNIT_BYTES
     candidates = 32 * max(min(MOST_STEPS, 48 * count * max(lengths)), count * max(lengths) * state.size)
     held = _PATH_COPIES * paths // ranks + paths * (ranks > 1) + count * len(lengths) * each
-    return held + candidates + filter_bytes(model, count, 1 if exact else 256, max(lengths))
+    pooled = min(_POOLED_COPIES * paths // ranks, MAX_POOLED_BYTES)
+    return held + pooled + candidates + filter_bytes(model, count, 1 if exact else 256, max(lengths))
 
 
 def check_panel_memory(config: SamplerConfig, model: PreparedModel, panel: Panel, filters: Sequence[str]) -> None:

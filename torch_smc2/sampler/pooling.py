@@ -23,7 +23,7 @@ _LONG_RUN, _LEAST_SHARE = 4e9, 0.25
 _MAX_TRAVEL, _MAX_LEVELS = 200.0, 6
 # Chains are looked at no more often than this, in travel.
 _LEAST_SPACING = 0.5
-_MAX_BYTES = 2**29
+MAX_POOLED_BYTES = 2**29
 
 _PARTICLES_FOR_A_FEATURE, _MAX_FEATURES = 8, 256
 _ROUNDS, _FLIPS = 3, 2.5
@@ -50,7 +50,7 @@ def plan_pooling(
     looks = min(moves, moves * sjd_per_move / _LEAST_SPACING)
     if looks < 2:
         return None
-    levels = min(int(math.log2(looks)), _MAX_LEVELS, _MAX_BYTES // max(population_bytes, 1))
+    levels = min(int(math.log2(looks)), _MAX_LEVELS, MAX_POOLED_BYTES // max(population_bytes, 1))
     return PoolingPlan(levels, min(round(moves / 2**levels), moves_left // 2**levels)) if levels else None
 
 
