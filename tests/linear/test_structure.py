@@ -260,6 +260,12 @@ def test_the_linear_part_is_found():
     )
     assert linear_columns(outliers, Y) == (0,)
 
+    def with_a_flag(self, x, step):
+        jumps = step.sample(dist.Bernoulli(0.2)).bool()
+        return pair(step.sample(dist.Normal(x[..., 0], torch.where(jumps, 3.0, self.sd))), jumps.to(x.dtype))
+
+    assert linear_columns(variant(transition=with_a_flag), Y) == (0,)
+
 
 @pytest.mark.parametrize(
     "methods",

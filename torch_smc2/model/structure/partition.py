@@ -98,6 +98,8 @@ class Search:
         if suspects and not self.has_substeps:
             held = with_rest_held(stage, partition.columns)
             suspects = [column for column in suspects if self._draws_more(held[column], stage, variables)]
+        # Those with no linear term go first. Once held, they may account for the others.
+        suspects = [column for column in suspects if not stage.depends[stage.outputs[column]] & variables] or suspects
         nodes = {stage.outputs[column] for column in suspects}
         return sum(1 << column for column in suspects if nodes.isdisjoint(ordered(stage.outputs[column].args)))
 
