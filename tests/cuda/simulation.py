@@ -74,6 +74,8 @@ class SimulatedCuda(TorchFunctionMode):
             return func(self._move("cpu", *args), **kwargs)
         if name in ("to", "cpu", "cuda", "type_as"):
             return self._move(name, *args, **kwargs)
+        if name == "numpy" and kwargs.get("force"):
+            return func(self._move("cpu", args[0]), **kwargs)
         tensors = _tensors((args, kwargs))
         on_device = any(map(_is_marked, tensors))
         asked = kwargs.get("device") or (CUDA if self.default and func in _device_constructors() else None)

@@ -14,8 +14,9 @@ from tests.cuda.emulation import EmulatedGpu
 from tests.cuda.simulation import CUDA, simulated_cuda
 from tests.engines.factories import build, tensor
 from tests.marks import mostly_slow
-from tests.models import KINDS, example
-from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, ParticleMCMC, particle_filter
+from tests.models import KINDS, NAMED, example
+from tests.panels.cases import Sites, sites
+from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, ParticleMCMC, log_likelihood, particle_filter, tables
 from torch_smc2.engines.protocol import FilterPlan
 from torch_smc2.engines.tensor import TensorEngine
 from torch_smc2.model.environment import isolated
@@ -177,6 +178,26 @@ def test_a_fit_uses_only_deterministic_operations(engine, request):
             torch.ones(3, device="cuda").median(0)
         kernels = [PMMH(8), ParticleGibbs(4)]
         assert SMC2(model, kernels, **BRIEF, adaptation=adaptation, engine=engine, device="cuda").run(y).history
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::torch_smc2.SMC2Warning")
+@pytest.mark.parametrize("default", [False, True], ids=["named", "default"])
+@pytest.mark.parametrize("kind", [*NAMED, "counts", "regimes", "panel", "panel of particles"])
+def test_structured_fits_and_their_tables_keep_to_the_device(kind, default, request, tmp_path):
+    request.addfinalizer(lambda: torch.set_deterministic_debug_mode("default"))
+    torch.set_deterministic_debug_mode("error")
+    is_panel = kind.startswith("panel")
+    model, y = (Sites(), sites([3, 5, 3, 4] * 3)) if is_panel else example(kind, length=5)[:2]
+    kernels = [PMMH(filter="bootstrap"), ParticleGibbs(4)] if kind == "panel of particles" else None
+    options = {**BRIEF, "adaptation": Adaptation(max_moves=2), "engine": "fused", "device": "cuda"}
+    with simulated_cuda(EmulatedGpu(), default):
+        posterior = SMC2(model, kernels, checkpoint=tmp_path / "fit", **options).run(y)
+        assert posterior.weights.device == CUDA
+        assert log_likelihood(model, y, posterior.get_samples(2), device="cuda").device == CUDA
+        posterior.save(tmp_path / "posterior")
+        one = posterior.unit("u1") if is_panel else posterior
+        assert all(len(table) for table in (tables.parameters(posterior), tables.states(one), tables.predictions(one)))
 
 
 def test_a_forked_chain_is_told_to_spawn(monkeypatch):

@@ -52,6 +52,7 @@ def fit_proposals(units: Units, few: Given, shared: Moments, tuning: PanelTuning
 
 def _has_settled(before: Conditional, after: Conditional, given: Given) -> bool:
     (old_mean, old_scale), (mean, scale) = before.moments(given), after.moments(given)
-    shift = after.whiten((mean - old_mean) / scale).nanmedian(1).values.abs()
-    factor = (old_scale / scale).nanmedian(1).values * (before.root / after.root).diagonal(0, 1, 2)
+    # Medians along an axis are taken on the host, since CUDA has no deterministic one.
+    shift = after.whiten((mean - old_mean) / scale).cpu().nanmedian(1).values.abs()
+    factor = (old_scale / scale).cpu().nanmedian(1).values * (before.root / after.root).diagonal(0, 1, 2).cpu()
     return not bool(((shift > _SETTLED_SHIFT) | (factor > _SETTLED_FACTOR) | (factor < 1 / _SETTLED_FACTOR)).any())
