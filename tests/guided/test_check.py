@@ -19,7 +19,7 @@ from torch_smc2.randomness import Key
 
 slow = pytest.mark.slow
 LENGTH = 30
-MISLEADS = {Mirrored: True, Funnel: True, Ricker: True, HeavyTails: False, Multiplicative: False}
+MISLEADS = {Mirrored: True, Funnel: True, Ricker: False, HeavyTails: False, Multiplicative: False}
 
 
 def test_the_fault_is_quiet():

@@ -3,8 +3,10 @@
 import math
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from tests import exact
 from tests.engines.builds import with_patched_header
@@ -12,8 +14,19 @@ from tests.engines.cases import LENGTH, assert_identical, case, columns, on_host
 from tests.engines.factories import Maker, fused
 from tests.exact import Z_LIMIT, worst_z
 from tests.guided.grid import Grid, data, values_at
-from tests.guided.models import Diffusion, Extinction, Funnel, Gompertz, Growth, HeavyTails, Multiplicative, Share
+from tests.guided.models import (
+    Diffusion,
+    Extinction,
+    Funnel,
+    Gompertz,
+    Growth,
+    HeavyTails,
+    Multiplicative,
+    Ricker,
+    Share,
+)
 from tests.marks import mostly_slow
+from tests.odd.answers import chain
 from torch_smc2.engines.protocol import FilterPlan
 from torch_smc2.randomness import Key
 
@@ -146,6 +159,25 @@ def test_one_particle_is_exact_for_a_linear_model(make_engine, gaps):
 def test_so_it_is_through_substeps_and_transforms(make_engine, kind):
     estimates = run(make_engine, kind, 1, count=50, standalone=True).log_likelihood
     torch.testing.assert_close(estimates, grid(kind).totals[-1].expand_as(estimates), rtol=0, atol=1e-3)
+
+
+@slow
+def test_it_is_steady_on_a_chaotic_map(make_engine):
+    """A proposal that is linear in the last state would leave a spread of 1.5 here, and heavy tails."""
+    engine = make_engine(Ricker(), data(Ricker, 100))
+    guided = (
+        engine.filter("guided").run(values_at(engine, Ricker.point, 200), FilterPlan(16, 100), Key(0)).log_likelihood
+    )
+    assert guided.std() < 0.5
+    assert worst_z(columns((guided - ricker_log_likelihood()).exp() - 1)) < Z_LIMIT
+
+
+def ricker_log_likelihood():
+    """On a grid that reaches the depths of its crashes."""
+    x, spacing = np.linspace(-45, 5, 2001, retstep=True)
+    moves = spacing * stats.norm.pdf(x, 3.8 + x[:, None] - np.exp(x[:, None]), Ricker.point["shock"])
+    seen = stats.poisson.pmf(data(Ricker, 100).numpy()[:, None], Ricker.point["effort"] * np.exp(x))
+    return chain(spacing * stats.norm.pdf(x)[None], moves, seen)[0]
 
 
 @slow

@@ -139,7 +139,7 @@ class GuidedFilter(Filter):
         products = calls_of("TransitionPush", 4 * d) + calls_of("TransitionPull", 4 * d)
         algebra = calls_of("TransitionLinearise", 4) + products + _ENTRY * d * d * (k + 1)
         sites = calls_of("Expand", 3) + calls_of("ExpandSmoothly", 2) + _ENTRY * d * d * self._sizes["kSites"]
-        moving = _CALL * (counts["TransitionDraw"] + counts["Coordinates"]) + k * (_NORMAL + 3 * (d + k))
+        moving = _CALL * (2 * counts["TransitionDraw"] + counts["Coordinates"]) + k * (_NORMAL + 3 * (d + k))
         particle = draws * moving + _CALL * counts["Observe"] + _PARTICLE + _TWIST * d * (d + 5)
         particle += _RESAMPLING * d * (guides.horizon(plan) < plan.stop)
         instructions = _ROW + draws * algebra + sites + plan.num_particles * particle
@@ -153,5 +153,5 @@ class GuidedFilter(Filter):
             return d + max(k, 1) * (3 + d) + max(k * (k + 1) // 2, 1)
 
         proposals = proposal(self._sizes["kInitialNoise"]) + draws * proposal(self._sizes["kTransitionNoise"])
-        rows = plan.length * (max(self._sizes["kSites"], 1) + d + d * (d + 1) // 2)
+        rows = plan.length * (max(self._sizes["kSites"], 1) + 2 * d + d * (d + 1) // 2)
         return scratch_size(plan, d) + plan.num_particles + proposals + (draws + 1) * d + rows + plan.length + 1

@@ -20,7 +20,11 @@ from torch_smc2.engines.tensor.smooth import Context, Draws, Expansion, SmoothMo
 
 
 class NoiseProposal(NamedTuple):
-    """The noise is `centre + shift + gain (x - anchor) + root z`, for standard normal z and an upper triangle."""
+    """The noise is `centre + shift + gain (prediction - anchor) + root z`, for a standard normal z.
+
+    The prediction is the next state had the noise been `centre`, so each particle corrects for where it is really
+    heading. `root` is upper triangular.
+    """
 
     anchor: Tensor
     centre: Tensor
@@ -28,8 +32,9 @@ class NoiseProposal(NamedTuple):
     gain: Tensor
     root: Tensor
 
-    def mean(self, x: Tensor, step_size: float = 1.0) -> Tensor:
-        return self.centre + step_size * self.shift + self.gain @ (x - self.anchor)
+    def mean(self, prediction: Tensor, step_size: float = 1.0) -> Tensor:
+        correction = self.gain @ (prediction - self.anchor)
+        return self.centre + step_size * self.shift + correction.nan_to_num(0.0, 0.0, 0.0)
 
     def without_guidance(self) -> "NoiseProposal":
         """Give the model's own noise."""
@@ -191,10 +196,10 @@ class Guide:
         covariance, score = x.new_zeros(len(x), self.model.size, self.model.size), torch.zeros_like(x[:, :1])
         for row in rows:
             for draw in row.draws:
-                noise = draw.proposal.mean(x, step_size)
+                noise = draw.proposal.mean(draw.method.predict(draw.context, x, draw.proposal.centre), step_size)
                 x, a, b = draw.method.linearise(draw.context, x, noise)
                 if self.model.smooths:
-                    a, b = a + b @ draw.proposal.gain, b @ draw.proposal.root
+                    a, b = a + b @ (draw.proposal.gain @ a), b @ draw.proposal.root
                     covariance = a @ covariance @ a.mT + b @ b.mT
                 draw.state, draw.noise = torch.where(pending, x, draw.state), torch.where(pending, noise, draw.noise)
                 score = score - 0.5 * noise.mT @ noise
@@ -216,11 +221,11 @@ def _step_back(draw: Draw, anchor: Tensor, ahead: Twist) -> tuple[NoiseProposal,
     lower, failed = torch.linalg.cholesky_ex(precision + _identity(precision))
     root = torch.linalg.solve_triangular(lower.mT, _identity(lower), upper=True)
     whitened = root.mT @ (b.mT @ slope - draw.noise)
-    shift, gain = root @ whitened, -root @ (root.mT @ (pb.mT @ a))
-    closed = a + b @ gain
-    slope = closed.mT @ (slope - pb @ shift) - gain.mT @ (draw.noise + shift)
-    curvature, expected = closed.mT @ ahead.curvature @ closed + gain.mT @ gain, 0.5 * whitened.mT @ whitened
-    proposal, twist = NoiseProposal(anchor, draw.noise, shift, gain, root), Twist(anchor, slope, curvature)
+    shift, gain = root @ whitened, -root @ (root.mT @ pb.mT)
+    closed = a + b @ (feedback := gain @ a)
+    slope = closed.mT @ (slope - pb @ shift) - feedback.mT @ (draw.noise + shift)
+    curvature, expected = closed.mT @ ahead.curvature @ closed + feedback.mT @ feedback, 0.5 * whitened.mT @ whitened
+    proposal, twist = NoiseProposal(reached, draw.noise, shift, gain, root), Twist(anchor, slope, curvature)
     sound = _is_finite(expected, *twist) & (failed == 0)[:, None, None]
     if sound.all():
         return proposal, twist, expected

@@ -73,7 +73,7 @@ class _GuidedParticles(Particles):
             reference = plan.reference[:, t - plan.start].reshape(len(x), 1, size).to(x.dtype)
         for draw in row.draws:
             # Where the reference's noise is not known, the proposal is the model's own, and all ratios are 1.
-            x, log_ratio = _propose(draw, x, self.smooth.coordinates(x), reference if self.smooth.recovers(t) else None)
+            x, log_ratio = _propose(self.smooth, draw, x, reference if self.smooth.recovers(t) else None)
             log_weights = log_weights + log_ratio
         if reference is not None:
             x = torch.cat([reference, x[:, 1:]], 1)
@@ -83,11 +83,12 @@ class _GuidedParticles(Particles):
         return x.reshape(*batch, *self.state.shape), without_nan(log_weights)
 
 
-def _propose(draw: Draw, previous: Tensor, point: Tensor, reference: Tensor | None) -> tuple[Tensor, Tensor]:
+def _propose(smooth: SmoothModel, draw: Draw, previous: Tensor, reference: Tensor | None) -> tuple[Tensor, Tensor]:
     """Move particles, and give the log-density of their noise under the model less that under the proposal."""
     proposal, (count, size, _) = draw.proposal, previous.shape
     z = torch.randn(count, draw.method.size, size, dtype=previous.dtype, device=previous.device).double()
-    mean = proposal.mean(point)
+    centre = proposal.centre.mT.to(previous.dtype).expand(-1, size, -1)
+    mean = proposal.mean(smooth.coordinates(draw.method.move(draw.context, centre, previous)))
     noise = mean + proposal.root @ z
     if reference is not None and draw.method.recover is not None:
         given = torch.cat([z[..., :1].mT.to(reference.dtype), reference], -1)

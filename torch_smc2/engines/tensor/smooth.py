@@ -46,7 +46,11 @@ class Draws:
             self.move = Function(form.state, model, model.dtype)
             self.recover = None if recovered is None else Function(recovered, model, model.dtype)
             rows = [node for entry, row in zip(guiding.state, guiding.jacobian()) for node in (entry, *row)]
-            self.linear = Function(rows, model, torch.float64)
+            self.linear, self._next = (Function(nodes, model, torch.float64) for nodes in (rows, guiding.state))
+
+    def predict(self, context: Context, x: Tensor, noise: Tensor) -> Tensor:
+        """Give the first result of `linearise` alone."""
+        return self._next(context, noise.mT, x.mT).mT
 
     def linearise(self, context: Context, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Give the next state, and its Jacobians in the last and in the noise. Vectors are columns, `(P, size, 1)`."""

@@ -52,7 +52,7 @@ class Guide {
 
   SMC_FN const auto& initial_proposal() const { return first->proposal; }
   SMC_FN const auto& proposal(Count draw) const { return later[draw].proposal; }
-  SMC_FN const Twist& twist(Count step) const { return rows[step].twist; }  // around the anchor of its first draw
+  SMC_FN const Twist& twist(Count step) const { return rows[step].twist; }  // of the state before the row
 
   // Whether the states at a row and before it determine its noise, which a conditional filter must weigh.
   SMC_FN bool recovers(Count step) const {
@@ -71,9 +71,7 @@ class Guide {
       improve(functions, begin = stop > horizon ? stop - 1 : 0, stop);
 
     for (Count step = 0; step < arguments.restricted_stop - arguments.start; ++step) {
-      if (recovers(step)) continue;
-      for (Count draw = first_draw(step); draw < first_draw(step + 1); ++draw)
-        is_initial(draw) ? drop(first->proposal) : drop(later[draw].proposal);
+      if (!recovers(step)) use_own_noise(step, splat_mask(true));
     }
   }
 
@@ -103,10 +101,9 @@ class Guide {
     return reinterpret_cast<Record*>(tile.claim(count * Count(sizeof(Record) / sizeof(Real))));
   }
 
-  // Goes back to the model's own noise. The twist still needs the anchor.
-  template <class Proposal> SMC_FN static void drop(Proposal& proposal) {
-    Reals<kState> anchor;
-    copy<kState>(anchor, proposal.anchor), proposal.reset_where(splat_mask(true)), copy<kState>(proposal.anchor, anchor);
+  SMC_FN void use_own_noise(Count step, Mask lanes) {
+    for (Count draw = first_draw(step); draw < first_draw(step + 1); ++draw)
+      is_initial(draw) ? first->proposal.reset_where(lanes) : later[draw].proposal.reset_where(lanes);
   }
 
   SMC_FN Real* state(Count draw) const { return path + draw * kState; }
@@ -228,18 +225,12 @@ class Guide {
       active = active & invert(pending);
     }
     Mask failed = invert((score > -kInfinity) & (left < kMostLeft + Scalar(stop - begin) / 2));
-    for (Count step = begin; step < stop && any(failed); ++step) fall_back(step, failed);
+    for (Count step = begin; step < stop && any(failed); ++step)  // These become bootstrap filters.
+      use_own_noise(step, failed), rows[step].twist.set_where(failed, state(0), Quadratic{});
   }
 
   SMC_FN bool is_affine(Count step) const {
     return has_one_draw(step) && (is_initial(step) ? InitialFunctions::kIsAffine : TransitionFunctions::kIsAffine);
-  }
-
-  // Makes a row that of a bootstrap filter.
-  SMC_FN void fall_back(Count step, Mask lanes) {
-    for (Count draw = first_draw(step); draw < first_draw(step + 1); ++draw)
-      is_initial(draw) ? first->proposal.reset_where(lanes) : later[draw].proposal.reset_where(lanes);
-    rows[step].twist.set_where(lanes, Quadratic{});
   }
 
   // Writes the proposals and twists of the active lanes. Returns what a full step is expected to gain.
@@ -257,7 +248,8 @@ class Guide {
         if (is_initial(draw)) expected += step_back(functions.initial, *first, step, draw, ahead, active, true);
         else expected += step_back(functions.transition, later[draw], step, draw, ahead, active, false);
       }
-      if (arguments.size > 2) rows[step].twist.set_where(active, ahead);  // Two particles never resample.
+      // Two particles never resample.
+      if (arguments.size > 2) rows[step].twist.set_where(active, state(first_draw(step)), ahead);
     }
     return expected;
   }
@@ -266,8 +258,8 @@ class Guide {
   template <class Step, class Record>
   SMC_FN Real step_back(Step& linear, Record& record, Count step, Count draw, Quadratic& ahead, Mask active, bool is_first) {
     NoiseProposal<Step::kNoise> proposal = {};
-    copy<kState>(proposal.anchor, state(draw)), copy<Step::kNoise>(proposal.centre, record.noise);
-    linear.at(row(step), substep(step, draw), proposal.anchor, proposal.centre);
+    linear.at(row(step), substep(step, draw), state(draw), record.noise);
+    copy<kState>(proposal.anchor, linear.next()), copy<Step::kNoise>(proposal.centre, record.noise);
     ahead.move_origin(state(draw + 1), linear.next());
     Real expected = ahead.step_back(linear, proposal, is_first), sum = expected + dot<kState>(proposal.anchor, proposal.anchor);
     for (int j = 0; j < Step::kNoise; ++j) sum += 1 / proposal.at(j, j);
@@ -310,7 +302,8 @@ class Guide {
   SMC_FN Real follow(Step& linear, Record& record, Count step, Count draw, Real* x, Matrix& covariance, Mask pending,
                      Scalar step_size) {
     Reals<Step::kNoise> noise;
-    record.proposal.mean(x, step_size, noise), linear.at(row(step), substep(step, draw), x, noise);
+    linear.at(row(step), substep(step, draw), x, record.proposal.centre);
+    record.proposal.mean(linear.next(), step_size, noise), linear.at(row(step), substep(step, draw), x, noise);
     if (Model::kSmooths) linear.propagate(covariance, &record.proposal);
     copy<kState>(x, linear.next());
     copy_where<kState>(pending, state(draw + 1), x), copy_where<Step::kNoise>(pending, record.noise, noise);

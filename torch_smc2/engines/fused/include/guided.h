@@ -95,12 +95,10 @@ class GuidedFilter {
   }
 
   SMC_FN Real twist(Count step, const Real* states, int i) {
-    const Real* anchor = guide.proposal(guide.first_draw(step)).anchor;
-    Reals<kState> x, offset;
+    Reals<kState> x, point;
     SMC_EACH(c, kState) x[c] = states[Count(c) * size + i];
-    to_coordinates(x, offset, particles.random);
-    SMC_EACH(c, kState) offset[c] -= anchor[c];
-    return guide.twist(step)(offset);
+    to_coordinates(x, point, particles.random);
+    return guide.twist(step)(point);
   }
 
   // Resamples the filters whose twisted weights have an ESS below half, and returns the states to move on from.
@@ -137,14 +135,14 @@ class GuidedFilter {
     Random generator = particles.random;
     const Count n = size;
     const bool holds_reference = step < covered && team.rank == 0, weighs_reference = holds_reference && guide.recovers(step);
-    if (weighs_reference) log_w[0] += reference_ratio(recover, proposal, step, previous, generator) - offset;
+    if (weighs_reference) log_w[0] += reference_ratio(function, recover, proposal, step, previous, generator) - offset;
     for (int i = team.rank + kTeam * weighs_reference; i < n; i += kTeam) {
-      Reals<kState> from, point, x;
+      Reals<kState> from, x;
       Reals<kNoise> noise, z;
       SMC_EACH(c, kState) from[c] = previous[c * n + i];
       for (int j = 0; j < kNoise; ++j) z[j] = generator.normal();
       Real squares = dot<kNoise>(z, z);
-      to_coordinates(from, point, generator), proposal.mean(point, 1, noise), proposal.colour(z);
+      mean_noise(function, proposal, from, noise, generator), proposal.colour(z);
       SMC_EACH(j, kNoise) noise[j] += z[j];
       function(noise, from, x, generator);
       SMC_EACH(c, kState) states[c * n + i] = x[c];
@@ -155,16 +153,23 @@ class GuidedFilter {
     particles.random = generator, gain += proposal.log_determinant(), shift = Real{};
   }
 
-  template <class Recover, int kNoise>
-  SMC_FN Real reference_ratio(Recover& recover, const NoiseProposal<kNoise>& proposal, Count step, const Real* previous,
-                              Random& generator) const {
+  template <class Draw, int kNoise>
+  SMC_FN static void mean_noise(const Draw& function, const NoiseProposal<kNoise>& proposal, const Real* from, Real* noise,
+                                Random& unused) {
+    Reals<kState> x, prediction;
+    function(proposal.centre, from, x, unused), to_coordinates(x, prediction, unused), proposal.mean(prediction, 1, noise);
+  }
+
+  template <class Draw, class Recover, int kNoise>
+  SMC_FN Real reference_ratio(const Draw& function, Recover& recover, const NoiseProposal<kNoise>& proposal, Count step,
+                              const Real* previous, Random& generator) const {
     Real given[kNoise + kState];
-    Reals<kState> from, point;
+    Reals<kState> from;
     Reals<kNoise> noise = {}, z;
     for (int j = 0; j < kNoise; ++j) given[j] = generator.normal();
     for (int c = 0; c < kState; ++c) given[kNoise + c] = reference(step, c), from[c] = previous[Count(c) * size];
     recover.at(guide.row(step)), recover(given, from, noise, generator);
-    to_coordinates(from, point, generator), proposal.mean(point, 1, z);
+    mean_noise(function, proposal, from, z, generator);
     for (int j = 0; j < kNoise; ++j) z[j] = noise[j] - z[j];
     proposal.whiten(z);
     return 0.5f * (dot<kNoise>(z, z) - dot<kNoise>(noise, noise));

@@ -51,8 +51,9 @@ struct Quadratic {
   // Integrates out the noise of the draw that `step` linearises at `proposal.centre`, and completes the proposal.
   // Returns what its shift is expected to add to the log-density of the path.
   //
-  // With G = (A B) and the curvature P, the noise has the precision Q = I + B'PB and the gain K = -Q^-1 B'PA. The new
-  // curvature is (A + BK)' P (A + BK) + K'K. Unlike A'PA - K'QK, that survives a precise observation in float32.
+  // With G = (A B) and the curvature P, the noise has the precision Q = I + B'PB and the gain -Q^-1 B'P, whose
+  // product with A is K. The new curvature is (A + BK)' P (A + BK) + K'K. Unlike A'PA - K'QK, that survives a precise
+  // observation in float32.
   template <class Step> SMC_FN Real step_back(const Step& step, NoiseProposal<Step::kNoise>& proposal, bool is_first) {
     constexpr int kNoise = Step::kNoise, kInputs = Step::kInputs;
     Real pg[kState][kInputs], pb[kNoise ? kNoise : 1][kState], pulled[kInputs], column[kState];
@@ -65,7 +66,7 @@ struct Quadratic {
     for (int j = 0; j < kNoise; ++j) {
       SMC_EACH(i, kState) pb[j][i] = pg[i][kState + j];
       step.pull(pb[j], pulled);
-      SMC_EACH(c, kState) proposal.gain[j][c] = -pulled[c];
+      SMC_EACH(c, kState) proposal.gain[j][c] = -pb[j][c];
       Real *q = pulled + kState, pivot = 1 + q[j];
       for (int i = 0; i < j; ++i) {
         for (int m = 0; m < i; ++m) q[i] = fma(-q[m], proposal.at(i, m), q[i]);
@@ -86,33 +87,36 @@ struct Quadratic {
     }
     if (is_first) return 0.5f * expected;
 
+    const auto gain = step.feedback(proposal);
     for (int j = 0; j < kNoise; ++j) add_scaled<kState>(slope, -proposal.shift[j], pb[j]);
     step.pull(slope, pulled), copy<kState>(slope, pulled);
     for (int j = 0; j < kNoise; ++j)
-      add_scaled<kState>(slope, pulled[kState + j] - (proposal.centre[j] + proposal.shift[j]), proposal.gain[j]);
+      add_scaled<kState>(slope, pulled[kState + j] - (proposal.centre[j] + proposal.shift[j]), gain.rows[j]);
     for (int c = 0; c < kState; ++c) {
       SMC_EACH(i, kState) column[i] = pg[i][c];
-      for (int j = 0; j < kNoise; ++j) add_scaled<kState>(column, proposal.gain[j][c], pb[j]);
+      for (int j = 0; j < kNoise; ++j) add_scaled<kState>(column, gain.rows[j][c], pb[j]);
       step.pull(column, pulled);
-      for (int j = 0; j < kNoise; ++j) add_scaled<kState>(pulled, pulled[kState + j] + proposal.gain[j][c], proposal.gain[j]);
+      for (int j = 0; j < kNoise; ++j) add_scaled<kState>(pulled, pulled[kState + j] + gain.rows[j][c], gain.rows[j]);
       copy<kState>(curvature[c], pulled);
     }
     return 0.5f * expected;
   }
 };
 
-// The same with half its matrix, as a filter reads it.
+// The same with its origin and half its matrix, as a filter reads it.
 struct Twist {
-  Reals<kState> slope;
+  Reals<kState> origin, slope;
   Reals<triangle(kState)> lower;  // of minus the curvature, with half its diagonal
 
-  SMC_FN void set_where(Mask mask, const Quadratic& quadratic) {
-    copy_where<kState>(mask, slope, quadratic.slope);
+  SMC_FN void set_where(Mask mask, const Real* point, const Quadratic& quadratic) {
+    copy_where<kState>(mask, origin, point), copy_where<kState>(mask, slope, quadratic.slope);
     for (int i = 0, k = 0; i < kState; ++i)
       for (int j = 0; j <= i; ++j, ++k) lower[k] = select(mask, (i == j ? -0.5f : -1.0f) * quadratic.curvature[i][j], lower[k]);
   }
 
-  SMC_FN Real operator()(const Real* offset) const {
+  SMC_FN Real operator()(const Real* point) const {
+    Reals<kState> offset;
+    SMC_EACH(c, kState) offset[c] = point[c] - origin[c];
     Real sum = {};
     SMC_EACH(i, kState) {
       Real factor = slope[i];

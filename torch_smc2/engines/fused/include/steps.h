@@ -42,7 +42,8 @@ struct Matrix {
   }
 };
 
-// The noise is normal with mean `centre + shift + gain (x - anchor)` and precision L D L'.
+// The noise is normal with mean `centre + shift + gain (prediction - anchor)` and precision L D L', where the
+// prediction is the next state had the noise been `centre`. So each particle corrects for where it is really heading.
 template <int kNoise> struct NoiseProposal {
   Reals<kState> anchor;
   Reals<kNoise> centre, shift;
@@ -52,10 +53,13 @@ template <int kNoise> struct NoiseProposal {
   SMC_FN Real& at(int i, int j) { return root[triangle(i) + j]; }
   SMC_FN Real at(int i, int j) const { return root[triangle(i) + j]; }
 
-  SMC_FN void mean(const Real* x, Scalar step_size, Real* noise) const {
+  SMC_FN void mean(const Real* prediction, Scalar step_size, Real* noise) const {
     Reals<kState> offset;
-    SMC_EACH(c, kState) offset[c] = x[c] - anchor[c];
-    for (int j = 0; j < kNoise; ++j) noise[j] = fma(splat(step_size), shift[j], centre[j]) + dot<kState>(gain[j], offset);
+    SMC_EACH(c, kState) offset[c] = prediction[c] - anchor[c];
+    for (int j = 0; j < kNoise; ++j) {
+      Real correction = dot<kState>(gain[j], offset);
+      noise[j] = fma(splat(step_size), shift[j], centre[j]) + select(is_finite(correction), correction, Real{});
+    }
   }
 
   // From standard normal numbers to a deviation from the mean, in place, and back.
@@ -124,15 +128,32 @@ template <class Functions> class Linearisation {
   SMC_FN void push(const Real* inputs, Real* out) const { pusher(results + kState, inputs, out, unused); }  // G v
   SMC_FN void pull(const Real* v, Real* inputs) const { puller(results + kState, v, inputs, unused); }      // G' v
 
+  // How the mean of a proposal's noise changes with the last state.
+  struct Feedback {
+    Real rows[kNoise ? kNoise : 1][kInputs];
+  };
+
+  SMC_FN Feedback feedback(const NoiseProposal<kNoise>& proposal) const {
+    Feedback result;
+    for (int j = 0; j < kNoise; ++j) pull(proposal.gain[j], result.rows[j]);
+    return result;
+  }
+
   // Takes a covariance through the draw, whose noise follows `proposal` or, if that is null, the model.
   SMC_FN void propagate(Matrix& covariance, const NoiseProposal<kNoise>* proposal) const {
+    const Feedback gain = proposal ? feedback(*proposal) : Feedback{};
     Matrix half;
     Real inputs[kInputs], out[kState];
+    auto push_state = [&](const Real* change, Real* to) SMC_PASS {
+      copy<kState>(inputs, change);
+      for (int j = 0; j < kNoise; ++j) inputs[kState + j] = proposal ? dot<kState>(gain.rows[j], change) : Real{};
+      push(inputs, to);
+    };
     for (int i = 0; i < kState; ++i) {
-      copy<kState>(inputs, covariance[i]), feed_back(proposal, inputs), push(inputs, out);
+      push_state(covariance[i], out);
       SMC_EACH(c, kState) half[c][i] = out[c];
     }
-    for (int i = 0; i < kState; ++i) copy<kState>(inputs, half[i]), feed_back(proposal, inputs), push(inputs, covariance[i]);
+    for (int i = 0; i < kState; ++i) push_state(half[i], covariance[i]);
     for (int j = 0; j < kNoise; ++j) {
       SMC_EACH(c, kInputs) inputs[c] = splat(c == kState + j);
       if (proposal) proposal->colour(inputs + kState);
@@ -146,10 +167,6 @@ template <class Functions> class Linearisation {
   typename Functions::Push pusher;
   typename Functions::Pull puller;
   Real results[kState + Functions::kSlopes];
-
-  SMC_FN static void feed_back(const NoiseProposal<kNoise>* proposal, Real* inputs) {
-    for (int j = 0; j < kNoise; ++j) inputs[kState + j] = proposal ? dot<kState>(proposal->gain[j], inputs) : Real{};
-  }
 };
 
 }  // namespace smc
