@@ -53,13 +53,16 @@ def with_headers(source, edited):
 
 
 class EmulatedGpu:
-    """With `watched`, every access to scratch is checked. `edited` replaces headers, to plant a bug."""
+    """With `watched`, every access to scratch is checked. `edited` replaces headers, to plant a bug.
+
+    With `poisoned` too, scratch starts as NaN and may be read before it is written, as a masked store does.
+    """
 
     device = torch.device("cpu")
     rates = GpuRates(multiprocessors=108, float64_ratio=2)
 
-    def __init__(self, order="shuffled", *, watched=False, edited=None):
-        self.order, self.watched, self.edited = order, watched, edited
+    def __init__(self, order="shuffled", *, watched=False, poisoned=False, edited=None):
+        self.order, self.watched, self.poisoned, self.edited = order, watched, poisoned, edited
         self.resident_threads, self.memory = 2**16, 2**32
         self.launches, self.waits = [], 0
 
@@ -80,7 +83,8 @@ class EmulatedGpu:
                 team_bytes = batch.scratch_size * (8 if "#define SMC_DOUBLE 1" in source[:200] else 4)
                 scratch = ctypes.create_string_buffer(team_bytes * (batch.stop - batch.first) + _MARGIN)
                 arguments.batch.scratch = ctypes.addressof(scratch)
-                library.watch(scratch, ctypes.c_long(team_bytes), ctypes.c_long(batch.stop - batch.first))
+                ctypes.memset(scratch, 0xFF * self.poisoned, len(scratch))
+                library.watch(scratch, *map(ctypes.c_long, (team_bytes, batch.stop - batch.first)), self.poisoned)
             parameters = (ctypes.c_void_p * 1)(ctypes.addressof(arguments))
             fault = getattr(library, f"launch_{entry}")(blocks, threads, parameters, ORDERS.index(self.order))
         if fault:

@@ -40,6 +40,13 @@ def test_every_kernel_passes_its_check_on_a_panel(header):
 
 
 @slow
+@pytest.mark.parametrize("team", [8, 32])
+@pytest.mark.parametrize("header", ["guided.h", "rao_blackwell.h"])
+def test_the_other_filters_in_teams_have_no_race_and_no_stray_access(header, team):
+    assert find_fault(EmulatedGpu(watched=True, poisoned=header == "guided.h"), header, torch.float32, team) is None
+
+
+@slow
 def test_a_kernel_that_mixes_up_units_serves_one_series_but_no_panel():
     class FirstUnitOnly(EmulatedGpu):
         def launch(self, kernel, blocks, threads, arguments):

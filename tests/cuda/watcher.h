@@ -16,6 +16,7 @@ constexpr unsigned kSeveral = ~0u;
 static char* scratch;
 static long team_bytes, all_bytes;
 static Word* words;
+static bool is_poisoned;
 
 UNWATCHED inline void touch(void* address, long bytes, bool writes) {
   using namespace fibers;
@@ -28,7 +29,7 @@ UNWATCHED inline void touch(void* address, long bytes, bool writes) {
     if (word->read_at != barriers) word->read_at = barriers, word->reader = 0;
     bool others_read = word->reader && word->reader != self;
     if ((word->written_at == barriers && word->writer != self) || (writes && others_read)) fail(kRace);
-    if (!writes && !word->writer) fail(kUninitialised);
+    if (!writes && !word->writer && !is_poisoned) fail(kUninitialised);
     if (writes) word->written_at = barriers, word->writer = self;
     else word->reader = others_read ? kSeveral : self;
   }
@@ -37,7 +38,8 @@ UNWATCHED inline void touch(void* address, long bytes, bool writes) {
 }  // namespace watcher
 
 // The scratch must be followed by kMargin bytes that belong to nothing else.
-EXPORTED UNWATCHED void watch(char* scratch, long team_bytes, long teams) {
+EXPORTED UNWATCHED void watch(char* scratch, long team_bytes, long teams, int is_poisoned) {
+  watcher::is_poisoned = is_poisoned;
   watcher::scratch = scratch, watcher::team_bytes = team_bytes, watcher::all_bytes = team_bytes * teams;
   std::free(watcher::words);
   watcher::words = static_cast<watcher::Word*>(std::calloc(team_bytes * teams / 4 + 1, sizeof(watcher::Word)));
