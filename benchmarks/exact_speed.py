@@ -110,7 +110,7 @@ def measure(case: Case, python: str) -> dict[str, object]:
         ours = log_likelihood(model, parameters=values, **data).numpy()
         each = seconds(lambda: log_likelihood(model, parameters=values, **data)) / BATCH
         one = {name: value[0].clone().requires_grad_() for name, value in values.items()}
-        gradient = seconds(lambda: log_likelihood(model, parameters=one, **data).backward(), 100)
+        gradient = seconds(lambda: log_likelihood(model, parameters=one, **data).backward(), rounds=500)
         later_fit = seconds(fit, rounds=3)
 
     variances = torch.cat([values["noise_sd"][:, None], values["sd"]], 1).double().square().numpy()
