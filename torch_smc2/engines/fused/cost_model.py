@@ -11,7 +11,7 @@ from torch_smc2.model.spec import ModelSpec
 # Nominal nanoseconds for each filter, of one vector instruction in float32.
 _INSTRUCTION = 0.01
 # Instructions that the templates add to the model's own.
-_WEIGHTING, _RESAMPLING, _COMPONENT, _BACKWARD, _STEP, _TERM = 30, 40, 10, 35, 250, 50
+_WEIGHTING, _RESAMPLING, _BACKWARD, _STEP, _TERM = 30, 50, 35, 250, 50
 
 
 def instruction_cost(dtype: torch.dtype, device: torch.device | None = None) -> float:
@@ -29,7 +29,7 @@ def cpu_costs(instructions: Mapping[str, float], spec: ModelSpec, substeps: floa
     replaying = (spec.memory or 0) * total("Replay", "Observe") if total("Replay") else total("TransitionDensity")
     terms = ("TransitionTerm", "ObservationTerm")
     return Costs(
-        particle_step=unit * (moving + total("Observe") + _WEIGHTING + _RESAMPLING + _COMPONENT * spec.state.size),
+        particle_step=unit * (moving + total("Observe") + _WEIGHTING + _RESAMPLING * spec.state.size),
         backward_step=unit * (replaying + _BACKWARD),
         filter_step=unit * (total("DrawTransition.at", "Observe.at") + _STEP),
         batch_step=0.0,
