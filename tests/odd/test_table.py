@@ -9,7 +9,7 @@ import torch
 from tests.exact import Z_LIMIT
 from tests.marks import mostly_slow
 from tests.odd.table import LENGTH, TABLE, answer
-from torch_smc2 import PMMH, SMC2, ParticleGibbs, describe, particle_filter
+from torch_smc2 import PMMH, SMC2, Adaptation, ParticleGibbs, describe, particle_filter
 from torch_smc2.sampler.targets import tempering
 from torch_smc2.tuning.num_particles import FIRST_SIZE
 
@@ -99,7 +99,10 @@ def test_it_is_not_if_filters_that_die_are_exchanged(device, monkeypatch):
 def test_so_does_particle_gibbs_unless_it_is_ruled_out(name, device):
     model, y = TABLE[name](), answer(name).y
     if "particle Gibbs" in describe(model, y, times=model.times).obstacles:
-        assert name in ("NoNoiseInTheState", "LagLeftOutOfTheDensity", "CountsBetweenUnevenRows")
+        assert name in ("ScaleZeroAtLateRows", "NoNoiseInTheState", "LagLeftOutOfTheDensity", "CountsBetweenUnevenRows")
+    elif name == "DyingFilters":  # with particle Gibbs first a single path gives the weights, and nearly all are 0
+        smc = sampler(name, device, [PMMH(200), ParticleGibbs(20)], adaptation=Adaptation(test_alternates="always"))
+        assert_exact(smc.run(y), name)
     else:
         kernels = [ParticleGibbs(20), PMMH(200)]
         assert_exact(sampler(name, device, kernels).run(y, times=model.times), name)
