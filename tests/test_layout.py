@@ -8,7 +8,8 @@ import torch_smc2
 
 PACKAGE = Path(torch_smc2.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.py"))}
-ROWS = re.findall(r"^\| ((?:`[\w./]+`,? )+)\|", (PACKAGE.parent / "CONTRIBUTING.md").read_text(), re.MULTILINE)
+GUIDE = (PACKAGE.parent / "CONTRIBUTING.md").read_text()
+ROWS = re.findall(r"^\| ((?:`[\w./]+`,? )+)\|", GUIDE, re.MULTILINE)
 LEVELS = {name: level for level, row in enumerate(ROWS) for name in re.findall(r"`(\w+)(?:/|\.py)`", row)}
 
 
@@ -31,6 +32,12 @@ def is_private(name):
 
 def test_the_map_lists_every_package_and_module():
     assert LEVELS.keys() == {room(path) for path in SOURCES} - {"__init__"}
+    assert [path for path in SOURCES if len(path.parts) > 2 and f"`{path.parent.name}/`" not in GUIDE] == []
+
+
+def test_the_files_that_the_guide_names_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", GUIDE)
+    assert [name for name in named if not (PACKAGE / name).exists() and not (PACKAGE.parent / name).exists()] == []
 
 
 def test_imports_point_down_the_map():
