@@ -1,7 +1,7 @@
 """What three ways of saving filters would gain in PMMH on a measles model, which has no transition density.
 
-All leave the posterior invariant. None is in the library. Each is scored on recorded filters at the posterior, by its
-expected squared jump over the rows that it filters, as if a stopped filter cost nothing more.
+They are to stop a filter early, to delay acceptance, and to share noise. None is in the library. A scheme is scored
+on recorded filters at the posterior, by its expected squared jump over the rows that it filters.
 """
 
 import math
