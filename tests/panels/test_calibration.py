@@ -47,5 +47,4 @@ def test_the_ranks_of_shared_and_per_unit_parameters_are_uniform():
         name: [stats.kstest(each, "uniform").pvalue for each in (found, [abs(2 * rank - 1) for rank in found])]
         for name, found in ranks.items()
     }
-    print(p_values)
-    assert min(map(min, p_values.values())) > 1e-3
+    assert min(map(min, p_values.values())) > 1e-3, p_values

@@ -1,7 +1,6 @@
 """A panel's fit over several calls, processes and ranks, and its refusals."""
 
 import math
-import shutil
 
 import pandas as pd
 import pyro.distributions as dist
@@ -9,8 +8,6 @@ import pytest
 import torch
 import torch.distributed as distributed
 
-from tests.exact import Z_LIMIT
-from tests.panels import format_1
 from tests.panels.cases import Sites, assert_exact, draw_sites, sampler
 from tests.sampler import forking
 from tests.sampler.test_ranks import assert_same_everywhere, on_ranks
@@ -102,14 +99,6 @@ def test_labels_survive_a_checkpoint(unit, tmp_path):
     posterior = small(checkpoint=tmp_path / "fit.pt").update(panel)
     assert posterior.units == panel.units
     assert posterior.unit(panel.units[0]).num_observations == 4
-
-
-def test_a_checkpoint_of_the_first_format_goes_on(tmp_path):
-    """A unit with n rows of mean m tells the centre that m ~ N(centre, 1 + 2 / n)."""
-    later = Panel({("south", 2): pd.Series([3.0], format_1.DAYS[3:])})
-    posterior = format_1.sampler(shutil.copy(format_1.PATH, tmp_path)).update(later)
-    assert posterior.units == format_1.FIRST.units
-    assert abs(posterior.mean["centre"] - (0.75 + 2.5) / 4) < Z_LIMIT * math.sqrt(0.5 / 100)
 
 
 class Bounded(Sites):

@@ -1,6 +1,7 @@
 """Test a guide and hand-written densities where a panel's particles are, on a few units at each stage."""
 
 import logging
+from dataclasses import replace
 
 from torch_smc2.engines.guide_check import CAUSE, is_misled
 from torch_smc2.engines.protocol import Engine
@@ -16,26 +17,40 @@ logger = logging.getLogger("torch_smc2")
 _UNITS, _UNITS_AT_THE_END = 2, 8
 
 
-def units_to_check(state: PanelState, is_last: bool, key: Key) -> list[int]:
+def checked(state: PanelState, context: PanelContext, is_last: bool, key: Key) -> PanelState:
+    """Note whether the guide misleads. If so, all the units that it has moved must move again.
+
+    Raises:
+        ModelError: If the fit relies on a density that is not that of the model's sampler.
+    """
+    units = _units_to_check(state, is_last, key.child(0))
+    _check_densities(state, context, units, key.child(1))
+    misleading = _find_misleading_unit(state, context, units, key.child(2))
+    if misleading is not None and state.tuning.filter == "guided":
+        state = replace(state, unsettled=tuple(state.entered))
+    return replace(state, tuning=replace(state.tuning, misleading_unit=misleading))
+
+
+def _units_to_check(state: PanelState, is_last: bool, key: Key) -> list[int]:
     """Pick units at random, after any that misled the guide before."""
     shuffled = sorted(state.entered, key=lambda unit: key.child(unit).value)
     earlier = [unit for unit in state.entered if unit == state.tuning.misleading_unit]
     return list(dict.fromkeys([*earlier, *shuffled[: _UNITS_AT_THE_END if is_last else _UNITS]]))
 
 
-def find_misleading_unit(state: PanelState, context: PanelContext, units: list[int], key: Key) -> int | None:
+def _find_misleading_unit(state: PanelState, context: PanelContext, units: list[int], key: Key) -> int | None:
     """Find one of `units` on which the guide misses part of the state's posterior."""
     for unit in units if "guided" in context.filters else ():
         engine, population = _of_unit(state, context, unit)
-        misled = is_misled(engine, engine.constrain(population.position)[0], state.lengths[unit], key.child(unit))
+        values = engine.constrain(population.position)[0]
+        misled = is_misled(engine, values, state.lengths[unit], key.child(unit), wary=context.chooses_filter)
         if any(context.ranks.share("misled" if misled else "")):
             logger.info("In unit %r, %s.", context.data.units[unit], CAUSE)
             return unit
     return None
 
 
-def check_densities(state: PanelState, context: PanelContext, units: list[int], key: Key) -> None:
-    """Raise a `ModelError` if the fit relies on a density that is not that of the model's sampler."""
+def _check_densities(state: PanelState, context: PanelContext, units: list[int], key: Key) -> None:
     model, has_gibbs = context.model, any(isinstance(kernel, ParticleGibbs) for kernel in context.kernels)
     if context.exact or model.spec.can(Capability.LIBRARY_DENSITY) or not (has_gibbs or defines_a_proposal(model)):
         return

@@ -40,17 +40,9 @@ def resample_and_move(state: PanelState, context: PanelContext, ends_run: bool) 
     pick_key, size_key, move_key, pool_key, check_key = state.key.split(5)
     variance, has_shared = state.evidence_variance, state.shared.shape[1] > 0
     if has_shared:
-        weights = ranks.read(state.log_weights, total).softmax(0)
-        ancestors = systematic_ancestors(weights, total, pick_key.uniform(1, device=weights.device))
-        members = resampled(state, [ancestors if length else None for length in state.lengths], ranks)
-        state = replace(state, shared=ranks.take(state.shared, ancestors), **members)
-        variance += 1 / state.diversity - 1 / total
-
+        state, variance = _resampled(state, context, pick_key), variance + 1 / state.diversity - 1 / total
     is_last = state.num_observations == len(context.engine.series)
-    checked = checks.units_to_check(state, is_last, check_key.child(0))
-    checks.check_densities(state, context, checked, check_key.child(1))
-    misleading = checks.find_misleading_unit(state, context, checked, check_key.child(2))
-    state = replace(state, tuning=replace(state.tuning, misleading_unit=misleading))
+    state = checks.checked(state, context, is_last, check_key)
 
     units = Units(context.engine, state.entered if has_shared else state.unsettled, state.lengths)
     chains = Chains(state, context, units, move_key)
@@ -58,7 +50,7 @@ def resample_and_move(state: PanelState, context: PanelContext, ends_run: bool) 
     sizes = _choose_sizes(state, chains, given, size_key)
     units.filter_cost = 0.0
     rounds = _rounds(context, units, sizes)
-    costs = [each.cost(units, -(-total // ranks.size)) for each in rounds]
+    costs = [each.cost(units, context.nominal_count) for each in rounds]
 
     aim = math.exp(-adaptation.jump_target * (_LAST_TRAVEL if is_last else 1) / 2)
     mixing = Mixing(coordinates, aim, 1 + (state.diversity < total / 10) + 2 * (state.diversity < 20))
@@ -78,12 +70,12 @@ def resample_and_move(state: PanelState, context: PanelContext, ends_run: bool) 
 
     best = _best(rates, costs)
     if ends_run and context.pools:
-        chains.acceptance, moves_left = acceptance[best], adaptation.max_moves - mixing.rounds
+        chains.acceptance = acceptance[best]
         # A round's cost is in proportion to the rows. Taking them in cost about one more round a stage.
         before = sum((1 + sum(stage.moves)) * stage.num_observations for stage in state.history)
         fit_cost = costs[best] * (before / state.num_observations + mixing.rounds)
-        size = sum(held.nbytes for held in (chains.own, *chains.held)) // len(state.shared) * -(-total // ranks.size)
-        if plan := plan_pooling(fit_cost, costs[best], rates[best], moves_left, size):
+        size = sum(held.nbytes for held in (chains.own, *chains.held)) // len(state.shared) * context.nominal_count
+        if plan := plan_pooling(fit_cost, costs[best], rates[best], adaptation.max_moves - mixing.rounds, size):
             pool_chains(chains, partial(_repeat, chains, rounds, best, plan.spacing), plan.levels, ranks.own(pool_key))
             moves[best] += plan.spacing * 2**plan.levels
 
@@ -119,6 +111,13 @@ def resample_and_move(state: PanelState, context: PanelContext, ends_run: bool) 
     )
 
 
+def _resampled(state: PanelState, context: PanelContext, key: Key) -> PanelState:
+    weights = context.ranks.read(state.log_weights, context.total).softmax(0)
+    ancestors = systematic_ancestors(weights, context.total, key.uniform(1, device=weights.device))
+    members = resampled(state, [ancestors if length else None for length in state.lengths], context.ranks)
+    return replace(state, shared=context.ranks.take(state.shared, ancestors), **members)
+
+
 def _repeat(chains: Chains, rounds: list[Round], index: int, count: int) -> None:
     for _ in range(count):
         rounds[index].apply(chains)
@@ -143,10 +142,10 @@ def _choose_sizes(state: PanelState, chains: Chains, given: Given, key: Key) -> 
         return Sizes.fixed(tuning.filter, 1, units)
     rows = torch.linspace(0, context.total - 1, sizing.PROBED_PARTICLES, device=given.position.device).long()
     values = units.constrain(given.take(rows), context.everyones(chains.own)[:, rows])[0]
-    names = context.filters if context.settings.kernels is None else (tuning.filter,)
+    names = context.filters if context.chooses_filter else (tuning.filter,)
     if tuning.misleading_unit is not None:
         names = tuple(name for name in names if name != "guided") or names
-    count = -(-context.total // context.ranks.size)
+    count = context.nominal_count
     measured = [sizing.measure(units, name, values, tuning.noise_per_row, count, key) for name in names]
     return min(measured, key=lambda sizes: sum(units.cost(sizes.filter, count, n) for n in (sizes.own, sizes.shared)))
 
@@ -193,8 +192,7 @@ def _concerns(stage: Stage, mixing: Mixing, state: PanelState, context: PanelCon
         if cut
         else f"after {len(state.entered)} units"
     )
-    misleading, is_default = state.tuning.misleading_unit, context.settings.kernels is None
-    if is_last and misleading is not None and not (is_default and len(context.filters) > 1):
+    if is_last and (misleading := state.tuning.misleading_unit) is not None and not context.chooses_filter:
         messages["guide"] = (
             f"The posterior may be wrong: in unit {context.data.units[misleading]!r} {CAUSE}. Use the default kernels, "
             'or PMMH(filter="bootstrap").'

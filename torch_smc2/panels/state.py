@@ -128,6 +128,11 @@ class PanelContext:
         """Whether particles need no paths."""
         return all(name in EXACT_FILTERS for name in self.filters)
 
+    @property
+    def chooses_filter(self) -> bool:
+        """Whether each stage may switch to another filter."""
+        return self.settings.kernels is None and len(self.filters) > 1
+
     @cached_property
     def roles(self) -> Roles:
         return Roles.of(self.model)
@@ -142,6 +147,11 @@ class PanelContext:
     def total(self) -> int:
         """The number of parameter particles on all ranks."""
         return self.settings.num_parameter_particles
+
+    @property
+    def nominal_count(self) -> int:
+        """A rank's share of them, as all ranks count it for costs."""
+        return -(-self.total // self.ranks.size)
 
     def everyones(self, per_unit: Tensor) -> Tensor:
         """Gather `(units, P, ...)` from all ranks."""
