@@ -1,6 +1,7 @@
 """Each odd model against its exact answer over a long series: every filter that it allows, and whole fits."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -23,6 +24,8 @@ FILTERS, PARTICLES = 100, 500
 @pytest.mark.parametrize("engine", ["tensor", pytest.param("fused", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", TABLE)
 def test_every_filter_that_it_allows_is_unbiased(name, engine, device):
+    if name == "ScaleZeroAtSomeStates":  # its guide misses a tail, and gives way
+        warnings.filterwarnings("ignore", "Using the bootstrap filter")
     model, exact = TABLE[name](), answer(name)
     theta = {"theta": torch.full((FILTERS,), model.truth)}
     for filter in describe(model, exact.y, times=model.times).filters:

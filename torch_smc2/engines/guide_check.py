@@ -16,7 +16,7 @@ from torch_smc2.randomness import Key
 
 CAUSE = (
     "the guided filter's likelihood is below the bootstrap filter's, as happens where the data leave the state with "
-    "several modes"
+    "several modes or a long tail"
 )
 
 # Each filter runs twice at each probe.
