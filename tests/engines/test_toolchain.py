@@ -75,3 +75,9 @@ def test_the_target_sets_the_suffix_and_the_flags(macro, suffix, is_zig):
     chosen = Toolchain(("c++",), f"#define {macro} 1\n", is_zig)
     assert chosen.suffix == suffix
     assert ("-fPIC" in chosen.library_flags) == (suffix != ".dll")
+
+
+def test_the_order_in_which_a_compiler_lists_its_macros_does_not_count(monkeypatch):
+    answers = iter(["#define A 1\n#define B 2\n", "#define B 2\n#define A 1\n"])
+    monkeypatch.setattr(toolchain, "_run", lambda *_: next(answers))
+    assert toolchain.describe(["g++"]) == toolchain.describe(["g++"])

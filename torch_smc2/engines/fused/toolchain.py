@@ -83,7 +83,9 @@ def describe(command: Sequence[str], is_zig: bool = False) -> Toolchain:
     with _workspace() as folder:
         empty = Path(folder, "empty.cpp")
         empty.touch()
-        return Toolchain(tuple(command), _run([*command, "-dM", "-E", str(empty)], folder, is_zig), is_zig)
+        macros = _run([*command, "-dM", "-E", str(empty)], folder, is_zig)
+    # They are part of a build's name in the cache, and GCC's order of them changes from run to run.
+    return Toolchain(tuple(command), "".join(sorted(macros.splitlines(keepends=True))), is_zig)
 
 
 @cache
