@@ -114,7 +114,10 @@ def test_a_key_repeats_its_draws_and_a_shorter_plan_its_steps(name, examples):
         first, again, other = (example.filter(20, 5, seed, name, **EVERYTHING) for seed in (1, 1, 2))
         assert_identical(first, again)
         assert not torch.equal(first.path, other.path)
-        assert torch.equal(first.log_likelihood, other.log_likelihood) == (name in EXACT_FILTERS)
+        if name in EXACT_FILTERS:
+            assert torch.equal(first.log_likelihood, other.log_likelihood)
+        elif why_not_filter("kalman", example.engine.model.spec):  # a particle filter too can be exact on such a model
+            assert not torch.equal(first.log_likelihood, other.log_likelihood)
         assert torch.equal(torch.get_rng_state(), state)
         part = example.filter(20, 5, 1, name, stop=4, increments=True, summaries=True)
         torch.testing.assert_close(part[2:6], tuple(column[:, :4] for column in first[2:6]))
