@@ -33,7 +33,7 @@ EXAMPLES = {
     "allee": ("beta2", "figure.png"),
     "ar1_regression": ("held-out", "figure.png"),
 }
-BY_DEFAULT = {"co2", "epidemic", "compare_models"}
+BY_DEFAULT = {"co2", "compare_models"}
 
 
 def test_no_example_is_left_out():

@@ -94,6 +94,7 @@ def test_an_automatic_size_follows_the_noise():
 
 @pytest.mark.filterwarnings("ignore:num_chains")
 @pytest.mark.parametrize("cores", [1, 3], ids=["in-turn", "in-processes"])
+@pytest.mark.slow_cases("in-processes")
 def test_chains_differ_and_repeat(cores, monkeypatch):
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: cores)
     runs = []

@@ -76,7 +76,7 @@ def test_a_filter_restarted_on_a_posterior_path_is_unbiased_for_what_follows(mak
 
 
 @pytest.mark.parametrize("kind", ["counts", "simulator", "covariates", "previous_y", "network", "dependent_priors"])
-@pytest.mark.slow_cases("counts", "network", "previous_y")
+@pytest.mark.slow_cases("counts", "network", "previous_y", "simulator")
 def test_engines_agree_where_no_exact_answer_is_known(make_engine, kind):
     count, plan = make_engine.affordable(8000), {"path": "traced", "summaries": True, "increments": True}
     ours = case(make_engine, kind).filter(count, 12, seed=1, **plan)

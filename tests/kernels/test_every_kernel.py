@@ -100,6 +100,7 @@ def z_of(kernels, make_engine, kind):
 
 @pytest.mark.parametrize("which", ["first", pytest.param("others", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.slow_cases("tensor-PMMH-kalman", "tensor-PMMH-rao", "tensor-PMMH-guided")
 def test_its_moves_are_invariant(make_engine, name, which):
     first, *others = kinds_for(name)
     for kind in [first] if which == "first" else others:

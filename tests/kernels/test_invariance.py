@@ -37,7 +37,7 @@ def test_a_conditional_filter_of_many_particles_is_invariant(make_engine, path):
 
 
 @pytest.mark.parametrize(("size", "path"), [(3, "traced"), (5, "traced"), (3, "backward")])
-@pytest.mark.slow_cases("tensor-5", "tensor-3-traced")
+@pytest.mark.slow_cases("tensor-5", "tensor-3-traced", "tensor")
 def test_a_conditional_filter_keeps_the_chance_of_each_path_of_a_sticky_chain(make_engine, size, path):
     assert StickyTrial(make_engine).z_of_conditional_filters(size, path) < Z_LIMIT
 

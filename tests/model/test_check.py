@@ -11,6 +11,7 @@ import torch
 from pyro.nn import PyroSample
 from torch import nn
 
+from tests.marks import mostly_slow
 from tests.model.oddities import LENGTH, ODD, Pair, Part, Walk, variant
 from torch_smc2 import PMMH, SMC2, Adaptation, DataError, ModelError, ParticleGibbs, SMC2Warning, StateSpaceModel
 from torch_smc2.data import read_data
@@ -28,7 +29,7 @@ def checked(model, y=Y, covariates=None, dtype=None):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", ODD)
+@pytest.mark.parametrize("name", mostly_slow(ODD, *list(ODD)[::3]))
 def test_a_sound_model_passes_without_a_word(name):
     model = ODD[name]()
     checked(model, model.simulate(LENGTH, seed=0)["y"][0], dtype=torch.float64)

@@ -23,6 +23,7 @@ FILTERS, PARTICLES = 100, 500
 
 @pytest.mark.parametrize("engine", ["tensor", pytest.param("fused", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", TABLE)
+@pytest.mark.slow_cases("NamedLag", "CountsBetweenUnevenRows", "ScaleZeroAtLateRows")
 def test_every_filter_that_it_allows_is_unbiased(name, engine, device):
     if name == "ScaleZeroAtSomeStates":  # its guide misses a tail, and gives way
         warnings.filterwarnings("ignore", "Using the bootstrap filter")

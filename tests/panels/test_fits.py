@@ -44,6 +44,7 @@ QUICK = {("default", "fused"), ("both", "tensor")}
         for engine in ("fused", "tensor")
     ],
 )
+@pytest.mark.slow_cases("tensor")
 def test_a_ragged_panel_with_gaps(kernels, engine):
     count = 4000 if engine == "fused" else 600
     assert_exact(sampler(None, KERNELS[kernels], num_parameter_particles=count, engine=engine).run(Panel(Y, Z)), Y, Z)

@@ -20,6 +20,7 @@ def sampler(seed=0):
 
 
 @pytest.mark.parametrize("call", ["run", pytest.param("update", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_standard_error_is_the_size_of_the_error_and_good_fits_do_not_warn(call):
     with warnings.catch_warnings():
         warnings.simplefilter("error", SMC2Warning)

@@ -50,9 +50,7 @@ def worst_t(model, length=None, **settings):
     return float((errors.mean(0) / errors.std(0)).abs().max()) * math.sqrt(REPEATS)
 
 
-@pytest.mark.parametrize(
-    "name", mostly_slow(SETTINGS, "defaults", "particle defaults", "every switch", "tempered switches")
-)
+@pytest.mark.parametrize("name", mostly_slow(SETTINGS, "defaults", "particle defaults", "tempered switches"))
 def test_a_fit_finds_the_exact_posterior(name, device):
     assert worst_t(Autoregression(), engine="fused", device=device, **SETTINGS[name]) < LIMIT
 

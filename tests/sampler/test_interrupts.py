@@ -58,6 +58,7 @@ def stop_after(stages):
         pytest.param("run", "tempering", 80, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow_cases("run")
 def test_a_call_interrupted_at_any_moment_can_be_repeated(call, schedule, moments):
     def sampler():
         smc = small(schedule=schedule)

@@ -79,6 +79,7 @@ def fit_exactly(rank, folder, settings):
         pytest.param(3, {"engine": "fused", "kernels": None, "adaptation": None}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow_cases("settings2", "settings1")
 def test_ranks_find_the_exact_posterior(size, settings, tmp_path):
     assert on_ranks(size, tmp_path, fit_exactly, settings) == [0] * size
 
@@ -110,6 +111,7 @@ def exchange(rank, folder):
         assert shared(ODD[name](), num_parameter_particles=3).run(Y[:2]).sample_states().shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_only_the_particles_that_must_move_are_sent(tmp_path):
     assert on_ranks(3, tmp_path, exchange) == [0] * 3
 
