@@ -14,7 +14,7 @@ from torch_smc2.panels.posterior import PanelPosterior
 from torch_smc2.results.posterior import Posterior
 from torch_smc2.results.stage import Stage
 from torch_smc2.sampler.adaptation import Adaptation
-from torch_smc2.sampler.smc2 import SMC2
+from torch_smc2.smc2 import SMC2
 
 __version__ = "0.1.0"
 
