@@ -15,6 +15,7 @@ from torch_smc2 import ModelError, StateSpaceModel, describe, log_likelihood, pa
 from torch_smc2.data import read_data
 from torch_smc2.model.prepared import prepare
 from torch_smc2.model.structure.linear import MAX_PARTIAL_SIZE, MAX_SIZE, linear_system
+from torch_smc2.models import Structural
 
 A = [[0.75, 0.25], [0.0, 0.5]]
 Y, SD = numbers(5, 2), 0.7
@@ -333,3 +334,8 @@ def test_a_delta_of_a_regime_stays_a_mass():
 def test_a_start_too_wide_for_float64_is_warned_of(unit, warns, recwarn):
     describe(variant(initial=lambda self, step: dist.Normal(0.0, 1e5).expand([2]).to_event(1)), unit * Y)
     assert any("times as wide" in str(warning.message) for warning in recwarn) == warns
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_start_whose_width_is_inferred_is_not_warned_of():
+    describe(Structural(trend=True), 1e-5 * Y[:, 0])

@@ -26,7 +26,7 @@ _MAX_GAP_PATTERNS = 64
 # The step from 0 to the first observation is out of line if it is this many times the data's typical step.
 _FAR_FROM_DATA, _OPENING_ROWS = 3.0, 200
 # A start this many times as wide as the data's steps leaves an error near 1e-3 in a Kalman filter's log-likelihood.
-_WIDEST_START = 3e6
+_WIDEST_START, _SPREAD_BATCH = 3e6, (41, 37)
 
 
 def check_data(model: "PreparedModel", series: Series, start: int = 0) -> None:
@@ -191,12 +191,16 @@ def _wide_start_concern(model: "PreparedModel", series: Series) -> str | None:
 
 
 def _first_spread(model: "PreparedModel", series: Series, names: list[str]) -> np.ndarray:
-    """How far apart the example states put each column of these entries of the observation; 0 for the others."""
-    layout, (values, x) = model.spec.observation, model.examples
+    """How widely initial states spread each column of these entries of the observation; 0 for the others.
+
+    That may depend on parameters which the data will settle, so the least over draws of the prior counts.
+    """
+    layout, values = model.spec.observation, model.parameters.sample(_SPREAD_BATCH[0], Key(1))
     spread, step = np.zeros(layout.size), series.at(int(series.present.argmax()))[1]
     with Key(6).seeded(model.device), attributing_errors_to("observation"):
-        distributions = model.bind(values).observations(x, step)
+        bound = model.bind(values)
+        distributions = bound.observations(bound.draw_state(None, series.at(0)[1], _SPREAD_BATCH), step)
         for name in names:
-            draws = draw(distributions[name], x.shape[:2]).double().reshape(*x.shape[:2], -1).cpu()
-            spread[layout.entries[name].columns] = draws.std(1).median(0).values.numpy()
+            draws = draw(distributions[name], _SPREAD_BATCH).double().reshape(*_SPREAD_BATCH, -1).cpu()
+            spread[layout.entries[name].columns] = np.fmin.reduce(draws.std(1).numpy())
     return spread
