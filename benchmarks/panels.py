@@ -1,5 +1,6 @@
-"""Two simulated panels, and the time and peak memory of a default fit to 50 shops and to ten times as many."""
+"""Simulated panels, and the time and peak memory of a default fit to some units and to ten times as many."""
 
+import argparse
 import resource
 import sys
 import time
@@ -59,6 +60,25 @@ class Shops(StateSpaceModel):
         return dist.Poisson((self.level + x).exp())
 
 
+class Colonies(StateSpaceModel):
+    """Counts of colonies that lose members and gain others. The state does not hold those draws, so has no density."""
+
+    def __init__(self):
+        super().__init__()
+        self.survival = PyroSample(dist.Beta(4.0, 2.0))
+        self.centre = PyroSample(dist.Normal(1.0, 1.0))
+        self.arrivals = PerUnit(lambda self: dist.LogNormal(self.centre, 0.3))
+
+    def initial(self, step):
+        return {"size": dist.Poisson(10.0)}
+
+    def transition(self, x, step):
+        return {"size": step.sample(dist.Binomial(x["size"], self.survival)) + step.sample(dist.Poisson(self.arrivals))}
+
+    def observation(self, x, step):
+        return dist.Poisson(0.5 + x["size"])
+
+
 def _ragged(model: StateSpaceModel, point: dict, units: int, shortest: int, longest: int) -> tuple:
     y = model.simulate(longest, point, units=units, seed=0)["y"][0].double().numpy()
     kept = np.arange(longest) < np.random.default_rng(0).integers(shortest, longest + 1, (units, 1))
@@ -71,15 +91,21 @@ PANELS: dict[str, Callable[[], tuple[StateSpaceModel, pd.DataFrame]]] = {
 }
 
 
+GROWTH = {"shops": (Shops, SHOP, 40, 50), "colonies": (Colonies, {"survival": 0.7, "centre": 1.0}, 20, 3)}
+
+
 def main() -> None:
-    sales, seconds = Shops().simulate(40, SHOP, units=500, seed=0)["y"][0], []
-    for units in (5, 50, 500):  # the first compiles
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("panel", nargs="?", choices=GROWTH, default="shops")
+    model, point, length, few = GROWTH[parser.parse_args().panel]
+    y, seconds = model().simulate(length, point, units=10 * few, seed=0)["y"][0], []
+    for units in (2, few, 10 * few):  # the first compiles
         began = time.process_time()
-        SMC2(Shops(), seed=0, progress=False).run(Panel(sales[:units]))
+        SMC2(model(), seed=0, progress=False).run(Panel(y[:units]))
         seconds.append(time.process_time() - began)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
     row = [*seconds[1:], seconds[2] / seconds[1], peak]
-    print_table(["50 shops (CPU s)", "500 shops (CPU s)", "ratio", "peak memory (GB)"], [row])
+    print_table([f"{few} units (CPU s)", f"{10 * few} units (CPU s)", "ratio", "peak memory (GB)"], [row])
 
 
 if __name__ == "__main__":

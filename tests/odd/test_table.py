@@ -57,7 +57,7 @@ def sampler(name, device, kernels=None, **settings):
     return SMC2(TABLE[name](), kernels, **settings)
 
 
-@pytest.mark.parametrize("name", mostly_slow(TABLE, "CountsBetweenUnevenRows", "NamedLag", "AngleNearTheCut"))
+@pytest.mark.parametrize("name", mostly_slow(TABLE, "CountsBetweenUnevenRows", "AngleNearTheCut"))
 def test_the_defaults_find_the_posterior(name, device):
     assert_exact(sampler(name, device).run(answer(name).y, times=TABLE[name].times), name)
 

@@ -230,6 +230,7 @@ def fail_on_one(rank, folder):
         assert bits(smc) == bits(straight)
 
 
+@pytest.mark.slow
 def test_an_error_or_an_interrupt_on_one_rank_ends_all_and_loses_nothing(tmp_path):
     assert on_ranks(2, tmp_path, fail_on_one) == [0, 0]
 

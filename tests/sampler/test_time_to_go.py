@@ -33,7 +33,6 @@ def follow(fit, seconds):
     return torch.tensor(predicted)
 
 
-@pytest.mark.slow
 def test_the_prediction_is_good_to_a_factor_of_two(fit):
     predicted = follow(fit, 100)
     assert 50 < predicted.median() < 200
